@@ -1,0 +1,3 @@
+from jaxdm.cli import main
+
+main(prog_name="jaxdm")

@@ -1,0 +1,43 @@
+"""What every subcommand shares: start-up, errors without tracebacks, and common options."""
+
+import warnings
+from typing import Any
+
+import click
+
+from jaxdm.core.errors import InputError, JaxdmWarning
+from jaxdm.core.precision import enable_float64
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object in place of the tables."
+)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output files.")
+
+
+class BadInput(click.ClickException):
+    exit_code = 2
+
+
+class Command(click.Command):
+    """Use as ``@click.command(cls=Command)``."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        enable_float64()
+        shown: set[str] = set()
+
+        def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
+            if str(message) not in shown:
+                shown.add(str(message))
+                click.echo(f"Warning: {message}", err=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", JaxdmWarning)
+            warnings.showwarning = show_once
+            try:
+                return super().invoke(ctx)
+            except InputError as error:
+                raise BadInput(str(error)) from error
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                raise BadInput(f"{error}. Check the path, its permissions and the disk.") from error

@@ -1,0 +1,1 @@
+"""Numerical and bookkeeping tools that know no physics."""

@@ -1,0 +1,53 @@
+"""A tabulated function: linear between its points, with exact integrals."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.quadrature import running_total
+from jaxdm.core.validation import Numbers, is_traced, non_negative
+
+
+class PiecewiseLinear(eqx.Module):
+    """Linear between points and constant beyond them. An ``x`` that stands twice is a step."""
+
+    x: Numbers
+    y: Numbers
+
+    @classmethod
+    def checked(cls, name: str, x: Numbers, y: Numbers) -> "PiecewiseLinear":
+        """The table of a function that is not negative, on points that are not negative."""
+        x = non_negative(f"Each point of {name}", x, scalar=False)
+        y = non_negative(f"Each value of {name}", y, scalar=False)
+        if np.ndim(x) != 1 or np.shape(x) != np.shape(y) or len(x) < 2:
+            raise InputError(
+                f"The table of {name} needs two columns of equal length, with two rows or more; "
+                f"their shapes are {np.shape(x)} and {np.shape(y)}."
+            )
+        if not is_traced(x) and (np.any(np.diff(x) < 0) or x[0] == x[-1]):
+            raise InputError(f"The points of {name} must rise. Sort the table by its first column.")
+        if not is_traced(x, y) and np.trapezoid(y, x) == 0:
+            raise InputError(f"The table of {name} is zero everywhere. Check its second column.")
+        return cls(x, y)
+
+    def locate(self, x: Numbers) -> tuple[Array, Array, Array]:
+        """The segment that holds each ``x``, the distance into it, and its slope."""
+        knots, values = jnp.asarray(self.x), jnp.asarray(self.y)
+        widths = jnp.diff(knots)
+        slopes = jnp.append(jnp.diff(values) / jnp.where(widths > 0, widths, jnp.inf), 0.0)
+        segment = jnp.maximum(jnp.searchsorted(knots, x, side="right") - 1, 0)
+        offset = x - knots[segment]
+        return segment, offset, jnp.where(offset < 0, 0.0, slopes[segment])
+
+    def __call__(self, x: Numbers) -> Array:
+        segment, offset, slope = self.locate(x)
+        return jnp.asarray(self.y)[segment] + slope * offset
+
+    def integral(self, x: Numbers) -> Array:
+        """The integral from the first point to ``x``."""
+        values = jnp.asarray(self.y)
+        totals = running_total(jnp.diff(jnp.asarray(self.x)) * (values[1:] + values[:-1]) / 2)
+        segment, offset, slope = self.locate(x)
+        return totals[segment] + offset * (values[segment] + slope * offset / 2)

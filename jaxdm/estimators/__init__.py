@@ -1,0 +1,1 @@
+"""Estimators that assume nothing about the halo."""

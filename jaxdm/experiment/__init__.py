@@ -1,0 +1,1 @@
+"""Detectors, their response, data sets and simulation."""

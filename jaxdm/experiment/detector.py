@@ -1,0 +1,100 @@
+"""The description of one experiment."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.validation import Scalar, Window, energy_window, positive
+from jaxdm.experiment.efficiency import Efficiency, checked_efficiency
+from jaxdm.experiment.resolution import Resolution, checked_resolution
+from jaxdm.physics.backgrounds import Background, placed_background
+from jaxdm.physics.form_factors import FormFactor, checked_form_factor
+from jaxdm.physics.targets import Target
+
+DEFAULT_FIRST_BIN = 10.0  # keV
+
+
+class AdaptiveBin(eqx.Module):
+    """Stands for ``first_bin="adaptive"``, as a string cannot be a leaf under ``jit``."""
+
+
+class Detector(eqx.Module):
+    """A target with its exposure, energy window and response.
+
+    Args:
+        target: an isotope (``"Ge76"``), a natural element (``"Xe"``) or a compound (``"CaWO4"``).
+        exposure: in kg·day.
+        window: the threshold and the cut-off in keV.
+        form_factor: ``"helm"``, ``"woods-saxon"`` or a function ``(energy, mass_number) -> F²``.
+        first_bin: the width in keV of the bin from which estimators take the rate at the
+            threshold, or ``"adaptive"`` to narrow it for a steep spectrum.
+        efficiency: a number, rows of (energy, efficiency), or a dict of either by element.
+        resolution: a Gaussian σ in keV, a function of the true energy, or a ``Resolution``.
+        background: a declared background, which estimators correct for and fits include.
+    """
+
+    target: Target = eqx.field(static=True)
+    exposure: Scalar
+    window: Window
+    form_factor: FormFactor = eqx.field(static=True)
+    first_bin: Scalar | AdaptiveBin
+    efficiency: Efficiency | dict[str, Efficiency]
+    resolution: Resolution | None
+    background: Background | None
+
+    def __init__(
+        self,
+        target: str | Target,
+        exposure: Scalar,
+        window: Any,
+        *,
+        form_factor: FormFactor = "helm",
+        first_bin: Scalar | str | AdaptiveBin = DEFAULT_FIRST_BIN,
+        efficiency: Any = 1.0,
+        resolution: Any = None,
+        background: Background | None = None,
+    ) -> None:
+        self.target = Target.parse(target)
+        self.exposure = positive("The exposure (kg·day)", exposure)
+        self.window = energy_window("The window", window)
+        self.form_factor = checked_form_factor(form_factor, self.target)
+        self.first_bin = _checked_first_bin(first_bin)
+        self.efficiency = checked_efficiency(
+            1.0 if efficiency is None else efficiency, self.target, self.window
+        )
+        self.resolution = checked_resolution(resolution, self.window)
+        if background is not None:
+            background = placed_background(background, self.window, self.target.mass_number)
+        self.background = background
+
+    def replace(self, **changes: Any) -> "Detector":
+        """A copy with some arguments changed, and checked again."""
+        if self.background is not None and "window" in changes and "background" not in changes:
+            raise InputError(
+                "The declared background counts events in the old window. Give the background "
+                "for the new one too: replace(window=..., background=...)."
+            )
+        return dataclasses.replace(self, **changes)
+
+    def efficiency_of(self, element: str) -> Efficiency:
+        return self.efficiency[element] if isinstance(self.efficiency, dict) else self.efficiency
+
+
+def _checked_first_bin(first_bin: Scalar | str | AdaptiveBin) -> Scalar | AdaptiveBin:
+    if isinstance(first_bin, AdaptiveBin):
+        return first_bin
+    if not isinstance(first_bin, str):
+        return positive("first_bin (keV)", first_bin)
+    if first_bin != "adaptive":
+        raise InputError(f'first_bin must be a width in keV or "adaptive", not {first_bin!r}.')
+    return AdaptiveBin()
+
+
+def checked_detector(detector: Detector) -> Detector:
+    if not isinstance(detector, Detector):
+        raise InputError(
+            f"Expected a jaxdm.Detector(target, exposure, window), not {detector!r:.60}."
+        )
+    return detector

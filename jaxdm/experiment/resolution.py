@@ -1,0 +1,99 @@
+"""Gaussian energy resolution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import Array
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.quadrature import gauss_legendre
+from jaxdm.core.validation import Numbers, Scalar, Window, is_traced, non_negative
+
+REACH = 6.0
+"""Standard deviations beyond which a recoil is not followed; 2e-9 of them go further."""
+_NARROWEST = 1e-9  # keV
+
+
+class Resolution(eqx.Module):
+    """σ(Q) in keV at the true energy Q: σ² = constant² + statistical²·Q + (proportional·Q)².
+
+    Or any JAX ``function`` of Q.
+    """
+
+    constant: Scalar
+    statistical: Scalar
+    proportional: Scalar
+    function: Callable[[Array], Array] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        constant: Scalar = 0.0,
+        statistical: Scalar = 0.0,
+        proportional: Scalar = 0.0,
+        function: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.constant = non_negative("The resolution (keV)", constant)
+        self.statistical = non_negative("The resolution's statistical term (√keV)", statistical)
+        self.proportional = non_negative("The resolution's proportional term", proportional)
+        self.function = function
+
+    def __call__(self, energy: Numbers) -> Array:
+        energy = jnp.asarray(energy, float)
+        variance = (
+            self.constant**2 + self.statistical**2 * energy + (self.proportional * energy) ** 2
+        )
+        if self.function is not None:
+            variance += self.function(energy) ** 2
+        return jnp.sqrt(variance + _NARROWEST**2)
+
+    def smear(
+        self, spectrum: Callable[[Array], Array], end_point: Scalar, measured: Array, order: int
+    ) -> Array:
+        """A spectrum that is zero beyond ``end_point``, convolved with the resolution."""
+        measured = jnp.asarray(measured, float)
+        width = self(measured)
+        lowest = measured - REACH * jnp.maximum(width, self(jnp.maximum(measured - width, 0.0)))
+        # Where σ grows with energy, recoils from well above E + 6σ(E) can still be measured at E.
+        highest = jax.lax.fori_loop(
+            0, 8, lambda _, top: jnp.maximum(top, measured + REACH * self(top)), measured
+        )
+        near = jnp.minimum(measured + 2 * width, highest)
+        edges = jax.lax.stop_gradient(jnp.stack([lowest, measured, near, highest], axis=-1))
+        true, weights = gauss_legendre(jnp.clip(edges, 0.0, end_point), order)
+        kernel = norm.pdf(measured[..., None, None], true, self(true))
+        return jnp.sum(weights * kernel * spectrum(true), axis=(-2, -1))
+
+
+def checked_resolution(resolution: Any, window: Window) -> Resolution | None:
+    """A ``Resolution``, or ``None`` for a perfect one, from what a user may give to ``Detector``."""
+    if resolution is None:
+        return None
+    if not isinstance(resolution, Resolution):
+        is_function = callable(resolution)
+        resolution = Resolution(function=resolution) if is_function else Resolution(resolution)
+    if is_traced(resolution):
+        return resolution
+    if resolution.function is None:
+        return resolution if any(jax.tree.leaves(resolution)) else None
+    if not is_traced(window):
+        _check_function(resolution.function, window)
+    return resolution
+
+
+def _check_function(function: Callable[[Array], Array], window: Window) -> None:
+    energies = np.linspace(0.0, window[1], 65)
+    try:
+        with jax.ensure_compile_time_eval():
+            jax.eval_shape(function, energies)
+            widths = np.asarray(function(jnp.asarray(energies)))
+    except TypeError as error:
+        raise InputError(
+            "A resolution function takes an array of true energies and is written with "
+            f"jax.numpy. Calling this one gave: {str(error).splitlines()[0]}"
+        ) from error
+    non_negative(f"The resolution (keV) from 0 to {window[1]:g} keV", widths, scalar=False)

@@ -1,0 +1,1 @@
+"""Tables, TOML files and saved results."""

@@ -1,0 +1,1 @@
+"""Constants, nuclei, form factors, halos, rates and backgrounds."""

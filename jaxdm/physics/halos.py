@@ -1,0 +1,264 @@
+"""Halo models: the distribution of WIMP speeds in the laboratory."""
+
+import abc
+import functools
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.piecewise import PiecewiseLinear
+from jaxdm.core.validation import Numbers, Scalar, fraction, is_traced, non_negative, positive
+from jaxdm.physics import maxwellian
+from jaxdm.physics.constants import LOCAL_DENSITY
+
+_DENSITY = "The halo's density (GeV/cm³)"
+
+
+class Halo(eqx.Module):
+    """A speed distribution normalised to 1, with the local ``density`` in GeV/cm³.
+
+    Subclass it for a halo of your own. Speeds are in km/s.
+    """
+
+    density: eqx.AbstractVar[Scalar]
+
+    @abc.abstractmethod
+    def speed_distribution(self, speed: Numbers) -> Array:
+        """f₁(v) in s/km."""
+
+    @abc.abstractmethod
+    def eta(self, min_speed: Numbers) -> Array:
+        """η(v_min) = ∫ f₁/v dv from v_min upward, in s/km."""
+
+    @property
+    @abc.abstractmethod
+    def max_speed(self) -> Scalar:
+        """The speed above which f₁ is zero."""
+
+
+class StandardHalo(Halo):
+    """A Maxwellian cut at ``v_escape`` in the Galactic frame, seen from the moving Earth."""
+
+    v0: Scalar
+    v_earth: Scalar
+    v_escape: Scalar
+    density: Scalar
+
+    def __init__(
+        self,
+        v0: Scalar = 238.0,
+        v_earth: Scalar = 250.6,
+        v_escape: Scalar = 544.0,
+        density: Scalar = LOCAL_DENSITY,
+    ) -> None:
+        self.v0 = positive("v0 (km/s)", v0)
+        self.v_earth = non_negative("v_earth (km/s)", v_earth)
+        self.v_escape = positive("v_escape (km/s)", v_escape)
+        self.density = positive(_DENSITY, density)
+
+    def _scaled(self, speed: Numbers) -> tuple[Array, Scalar, Scalar]:
+        return jnp.asarray(speed) / self.v0, self.v_earth / self.v0, self.v_escape / self.v0
+
+    def speed_distribution(self, speed: Numbers) -> Array:
+        return maxwellian.rest_frame_cut_distribution(*self._scaled(speed)) / self.v0
+
+    def eta(self, min_speed: Numbers) -> Array:
+        return maxwellian.rest_frame_cut_eta(*self._scaled(min_speed)) / self.v0
+
+    @property
+    def max_speed(self) -> Scalar:
+        return self.v_escape + self.v_earth
+
+
+class ShiftedMaxwellian(Halo):
+    """The halo of arXiv:1103.4049: a Maxwellian cut at ``v_max`` in the laboratory frame."""
+
+    v0: Scalar
+    v_earth: Scalar
+    v_max: Scalar
+    density: Scalar
+
+    def __init__(
+        self,
+        v0: Scalar = 220.0,
+        v_earth: Scalar = 231.0,
+        v_max: Scalar = 700.0,
+        density: Scalar = LOCAL_DENSITY,
+    ) -> None:
+        self.v0 = positive("v0 (km/s)", v0)
+        self.v_earth = non_negative("v_earth (km/s)", v_earth)
+        self.v_max = positive("v_max (km/s)", v_max)
+        self.density = positive(_DENSITY, density)
+
+    def _scaled(self, speed: Numbers) -> tuple[Array, Scalar, Scalar]:
+        return jnp.asarray(speed) / self.v0, self.v_earth / self.v0, self.v_max / self.v0
+
+    def speed_distribution(self, speed: Numbers) -> Array:
+        return maxwellian.laboratory_cut_distribution(*self._scaled(speed)) / self.v0
+
+    def eta(self, min_speed: Numbers) -> Array:
+        return maxwellian.laboratory_cut_eta(*self._scaled(min_speed)) / self.v0
+
+    @property
+    def max_speed(self) -> Scalar:
+        return self.v_max
+
+
+class Stream(Halo):
+    """WIMPs that pass the laboratory at ``speed``, with a Gaussian ``dispersion`` along each axis.
+
+    The Gaussian is cut at six times the dispersion.
+    """
+
+    speed: Scalar
+    dispersion: Scalar
+    density: Scalar
+
+    def __init__(
+        self, speed: Scalar = 400.0, dispersion: Scalar = 20.0, density: Scalar = LOCAL_DENSITY
+    ) -> None:
+        self.speed = non_negative("The stream's speed (km/s)", speed)
+        self.dispersion = positive("The stream's dispersion (km/s)", dispersion)
+        self.density = positive(_DENSITY, density)
+
+    @property
+    def _gaussian(self) -> StandardHalo:
+        return StandardHalo(math.sqrt(2) * self.dispersion, self.speed, 6 * self.dispersion)
+
+    def speed_distribution(self, speed: Numbers) -> Array:
+        return self._gaussian.speed_distribution(speed)
+
+    def eta(self, min_speed: Numbers) -> Array:
+        return self._gaussian.eta(min_speed)
+
+    @property
+    def max_speed(self) -> Scalar:
+        return self._gaussian.max_speed
+
+
+class TabulatedHalo(Halo):
+    """f₁ from a table in any normalisation: linear between its ``speeds``, zero outside them."""
+
+    table: PiecewiseLinear
+    density: Scalar
+
+    def __init__(self, speeds: Numbers, values: Numbers, density: Scalar = LOCAL_DENSITY) -> None:
+        table = PiecewiseLinear.checked("the halo", speeds, values)
+        if not is_traced(table) and np.any(table.y[table.x == 0] > 0):
+            raise InputError(
+                "The halo's f₁ must be 0 at speed 0, or η diverges. Tabulate the distribution of "
+                "speeds, which includes the factor v²."
+            )
+        area = ((table.x[1:] - table.x[:-1]) * (table.y[1:] + table.y[:-1])).sum() / 2
+        self.table = PiecewiseLinear(table.x, table.y / area)
+        self.density = positive(_DENSITY, density)
+
+    def speed_distribution(self, speed: Numbers) -> Array:
+        speed = jnp.asarray(speed)
+        inside = (speed >= self.table.x[0]) & (speed <= self.table.x[-1])
+        return jnp.where(inside, self.table(speed), 0.0)
+
+    def eta(self, min_speed: Numbers) -> Array:
+        knots = jnp.asarray(self.table.x)
+        ends = jnp.append(knots[1:], knots[-1])
+
+        def to_end_of_segment(start: Array) -> tuple[Array, Array]:
+            segment, _, slope = self.table.locate(start)
+            intercept = jnp.asarray(self.table.y)[segment] - slope * knots[segment]
+            width = ends[segment] - start
+            logarithm = jnp.log1p(width / jnp.where(start > 0, start, 1.0))
+            return segment, intercept * logarithm + slope * width
+
+        whole_segments = jnp.where(ends > knots, to_end_of_segment(knots)[1], 0.0)
+        beyond = jnp.append(jnp.cumsum(whole_segments[:0:-1])[::-1], 0.0)
+        start = jnp.asarray(min_speed, float)
+        start = jnp.where(start < knots[0], knots[0], jnp.minimum(start, knots[-1]))
+        segment, partial = to_end_of_segment(start)
+        return jnp.maximum(partial + beyond[segment], 0.0)
+
+    @property
+    def max_speed(self) -> Scalar:
+        return self.table.x[-1]
+
+
+class HaloMixture(Halo):
+    """Several halos, each holding a share of the WIMPs.
+
+    With ``fractions``, the density defaults to the components' mean. Without, each component
+    contributes its own density.
+    """
+
+    components: tuple[Halo, ...]
+    fractions: tuple[Scalar, ...]
+    density: Scalar
+
+    def __init__(
+        self,
+        components: Sequence[Halo],
+        fractions: Sequence[Scalar] | None = None,
+        density: Scalar | None = None,
+    ) -> None:
+        if not isinstance(components, Sequence) or not components:
+            raise InputError("A mixture needs a list of halos, such as [StandardHalo(), Stream()].")
+        self.components = tuple(checked_halo(halo) for halo in components)
+        densities = [halo.density for halo in self.components]
+        if fractions is None:
+            total = sum(densities)
+            self.fractions = tuple(part / total for part in densities)
+        else:
+            self.fractions = _checked_shares(fractions, len(components))
+            total = sum(f * part for f, part in zip(self.fractions, densities, strict=True))
+        self.density = positive(_DENSITY, total if density is None else density)
+
+    def _weighted(self, parts: Sequence[Array]) -> Array:
+        terms = (share * part for share, part in zip(self.fractions, parts, strict=True))
+        return functools.reduce(jnp.add, terms)
+
+    def speed_distribution(self, speed: Numbers) -> Array:
+        return self._weighted([halo.speed_distribution(speed) for halo in self.components])
+
+    def eta(self, min_speed: Numbers) -> Array:
+        return self._weighted([halo.eta(min_speed) for halo in self.components])
+
+    @property
+    def max_speed(self) -> Scalar:
+        return functools.reduce(jnp.maximum, [halo.max_speed for halo in self.components])
+
+
+def _checked_shares(fractions: Sequence[Scalar], count: int) -> tuple[Scalar, ...]:
+    shares = tuple(fraction("Each fraction of the mixture", share) for share in fractions)
+    if len(shares) != count or (not is_traced(shares) and abs(sum(shares) - 1) > 1e-9):
+        raise InputError(
+            f"A mixture of {count} halos needs {count} fractions that add up to 1, not {shares}."
+        )
+    return shares
+
+
+def halo_with_stream(
+    share: Scalar = 0.2, speed: Scalar = 400.0, dispersion: Scalar = 20.0, base: Halo | None = None
+) -> HaloMixture:
+    """The ``base`` halo (default: the standard one) with a ``share`` of its WIMPs in a stream."""
+    base = checked_halo(base)
+    share = fraction("The share of the WIMPs", share)
+    return HaloMixture([base, Stream(speed, dispersion)], [1 - share, share], base.density)
+
+
+def halo_with_dark_disk(
+    share: Scalar = 0.25, lag: Scalar = 50.0, dispersion: Scalar = 50.0, base: Halo | None = None
+) -> HaloMixture:
+    """The ``base`` halo with a ``share`` of its WIMPs in a disk that trails the Sun by ``lag``."""
+    return halo_with_stream(share, lag, dispersion, base)
+
+
+def checked_halo(halo: Halo | None) -> Halo:
+    """The halo, or the standard one for ``None``."""
+    if halo is None:
+        return StandardHalo()
+    if not isinstance(halo, Halo):
+        raise InputError(f"The halo must be one such as jaxdm.StandardHalo(), not {halo!r}.")
+    return halo

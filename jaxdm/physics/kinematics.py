@@ -1,0 +1,31 @@
+"""Elastic WIMP–nucleus scattering: which speed gives which recoil."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxdm.core.validation import Numbers
+from jaxdm.physics.constants import GEV_PER_KEV, SPEED_OF_LIGHT
+
+# Keeps dη/dQ finite and right at Q = 0, where √Q has no derivative. It moves η by parts in 1e13.
+_SPEED_FLOOR = 1e-4  # km/s
+
+
+def reduced_mass(first: Numbers, second: Numbers) -> Numbers:
+    """Written so that an infinite mass is allowed."""
+    return 1 / (1 / first + 1 / second)
+
+
+def speed_factor(wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
+    """α = √(m_N / 2μ²) in km/s per √keV, so that v_min = α √Q."""
+    scale = SPEED_OF_LIGHT * (nucleus_mass * GEV_PER_KEV / 2) ** 0.5
+    return scale / reduced_mass(wimp_mass, nucleus_mass)
+
+
+def min_speed(energy: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Array:
+    """The lowest WIMP speed (km/s) that can give a recoil of this energy (keV)."""
+    return jnp.sqrt(speed_factor(wimp_mass, nucleus_mass) ** 2 * energy + _SPEED_FLOOR**2)
+
+
+def max_energy(speed: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
+    """The highest recoil energy (keV) that a WIMP of this speed (km/s) can give."""
+    return (speed / speed_factor(wimp_mass, nucleus_mass)) ** 2

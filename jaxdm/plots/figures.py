@@ -1,0 +1,48 @@
+"""What every plot shares: axes, colours, plain labels and saving."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure, SubFigure
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.files import atomic_write, require_writable
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+MASS_LABEL = r"WIMP mass $m_\chi$ [GeV]"
+CROSS_SECTION_LABEL = r"Cross section $\sigma_\mathrm{p}$ [cm$^2$]"
+ENERGY_LABEL = r"Recoil energy $Q$ [keV]"
+SPEED_LABEL = r"WIMP speed $v$ [km/s]"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(5.6, 4.0), layout="constrained")
+    ax.tick_params(which="both", direction="in", top=True, right=True)
+    return ax
+
+
+def plain_label(text: object) -> str:
+    """A user's name as Matplotlib must get it to draw it as it is, in a legend too."""
+    label = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
+
+
+def require_figure_path(path: str | Path, *, overwrite: bool) -> Path:
+    path = require_writable(path, overwrite=overwrite)
+    if path.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path} names no image format. End it in .png, .pdf or .svg.")
+    return path
+
+
+def save_figure(drawn: Axes | Figure | SubFigure, path: str | Path) -> None:
+    """Write the whole figure atomically, and close it."""
+    figure = drawn.get_figure(root=True)
+    assert isinstance(figure, Figure)
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, dpi=150)
+    plt.close(figure)
