@@ -1,0 +1,143 @@
+"""Working out from a text table's first lines how to read all of it."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxdm.core.errors import InputError
+from jaxdm.io import cells
+from jaxdm.io.cells import SPACES, Line
+from jaxdm.io.headers import find_header, is_rule
+from jaxdm.io.quantities import ENERGY
+from jaxdm.io.units import is_unit
+
+_DELIMITERS = (";", "\t", "|", ",", SPACES)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``names`` has an entry for each column, empty where there is no header.
+
+    ``numeric`` lists the columns that hold numbers, and ``notes`` the titles and comments.
+    """
+
+    delimiter: str
+    names: list[str]
+    header_line: int | None
+    numeric: list[int]
+    first_row: Line
+    notes: list[Line]
+
+
+def find_layout(path: Path, head: list[Line], columns: int, decimal: str | None) -> Layout | None:
+    """The layout of a table of at least this many columns, or ``None`` if it has no numbers."""
+    content = [line for line in head if cells.comment_text(line.text) is None]
+    body = _typical_rows(content)
+    if not body:
+        return None
+    delimiter = _delimiter(body, decimal)
+    if delimiter == "," and columns == 1 and decimal is None:
+        delimiter = _comma_or_spaces(path, head, body)
+    rows = [cells.split(line.text, delimiter) for line in body]
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    numeric = [i for i in range(width) if 2 * sum(_has_number(row, i) for row in rows) >= len(rows)]
+    if not numeric:
+        return None
+    first_row = _first_row(content, delimiter, numeric)
+    above = [line for line in head if line.number < first_row.number]
+    header = find_header(above, delimiter, {width, max(map(len, rows))})
+    header_line, names = header or (None, [""] * width)
+    names = names + [""] * (width - len(names))
+    notes = [line for line in above if line.number != header_line]
+    return Layout(delimiter, names, header_line, numeric, first_row, notes)
+
+
+def _typical_rows(content: list[Line]) -> list[Line]:
+    """Lines that are surely rows: those without words, or else the later half."""
+    with_digits = [line for line in content if re.search(r"\d", line.text)]
+    later = with_digits[len(with_digits) // 2 :]
+    wordless = [line for line in with_digits if not re.search(r"[^\W\deEdD]|[eEdD]\d*$", line.text)]
+    return wordless if 2 * len(wordless) >= len(later) else later
+
+
+def _has_number(row: list[str], column: int) -> bool:
+    return column < len(row) and cells.is_number(row[column])
+
+
+def _delimiter(body: list[Line], decimal: str | None) -> str:
+    """The delimiter that makes most of the cells numbers, and the rows equally long."""
+
+    def merit(delimiter: str) -> tuple[float, bool]:
+        rows = [cells.split(line.text, delimiter) for line in body]
+        filled = [cell for row in rows for cell in row if cell]
+        share = sum(map(cells.is_number, filled)) / max(len(filled), 1)
+        return share, delimiter != "\t" or len(set(map(len, rows))) == 1
+
+    present = [d for d in _DELIMITERS if d == SPACES or any(d in line.text for line in body)]
+    if ";" in present and all(";" in line.text for line in body):
+        return ";"
+    if "," in present and (decimal == "," or _commas_are_decimal(body)):
+        present.remove(",")
+    return max(present, key=merit)
+
+
+def _commas_are_decimal(body: list[Line]) -> bool:
+    """Whether tabs part the cells, and every comma stands inside a number."""
+    return all(
+        "\t" in line.text.strip()
+        and all(cells.is_number(cell) for cell in cells.split(line.text, "\t") if "," in cell)
+        for line in body
+    )
+
+
+def _comma_or_spaces(path: Path, head: list[Line], body: list[Line]) -> str:
+    """Whether rows such as ``8,2`` are two columns or one number. Only a header can tell."""
+    texts = [line.text.strip() for line in body]
+    if not all(map(cells.is_number, texts)):
+        return ","
+    above = [line for line in head if line.number < body[0].number]
+    header = find_header(above, SPACES, {1})
+    name = header[1][0] if header else ""
+    parts = cells.split(name, ",")
+    if ENERGY.is_named(name) and (len(parts) == 1 or is_unit(parts[-1])):
+        return SPACES
+    if header and "," in next(line.text for line in above if line.number == header[0]):
+        if ", " not in name:
+            return ","
+    example = next(line for line in body if "," in line.text)
+    raise InputError(
+        f"{path}, line {example.number}: {example.text.strip()!r} could be one number with a "
+        'decimal comma, or two columns. Add a header, or set the option decimal to "," or ".".'
+    )
+
+
+def _first_row(content: list[Line], delimiter: str, numeric: list[int]) -> Line:
+    """The first line of numbers, or a damaged row just above it, which is then reported."""
+    lines = [line for line in content if not is_rule(line.text)]
+    rows = [cells.split(line.text, delimiter) for line in lines]
+    complete = (
+        position
+        for position, row in enumerate(rows)
+        if all(_has_number(row, i) for i in numeric) and not _is_prose(row, numeric, rows[-1])
+    )
+    start = next(complete, len(rows) - 1)
+    while start and _is_damaged_row(rows[start - 1], numeric, rows[start]):
+        start -= 1
+    return lines[start]
+
+
+def _is_prose(row: list[str], numeric: list[int], model: list[str]) -> bool:
+    """Whether a line has words where rows have none, as the title "2013 silicon run" does."""
+    if len(model) > len(numeric) and len(row) == len(model):
+        return False
+    return len(re.findall(r"[^\W\d]{3,}", " ".join(row))) > 1 and all(
+        cells.is_number(cell) for cell in model if cell
+    )
+
+
+def _is_damaged_row(row: list[str], numeric: list[int], model: list[str]) -> bool:
+    if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
+        return False  # pandas numbers the columns that have no name
+    values = [row[i] for i in numeric if i < len(row)]
+    return any(map(cells.resembles_number, values)) and not _is_prose(row, numeric, model)

@@ -1,0 +1,124 @@
+"""Units in users' files: of a table's columns, and of an exposure."""
+
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+
+from jaxdm.core.errors import InputError, unknown_name
+from jaxdm.core.validation import positive
+
+
+@dataclass(frozen=True)
+class Units:
+    """The units of one quantity: each with its pattern in a header and its size."""
+
+    default: str
+    known: dict[str, tuple[str, Fraction]]
+
+    def mentioned(self, text: str) -> list[str]:
+        """The units that the text names, except in a quantity such as "300 eV"."""
+        text = re.sub(r"(?<=[a-z]{2})(?=[kMG]eV)", " ", text)
+        text = re.sub(r"\\(?:mathrm|text|rm)|[${}]", "", text)
+        return [
+            name
+            for name, (pattern, _) in self.known.items()
+            if any(
+                not match["amount"]
+                for match in re.finditer(
+                    rf"(?P<amount>(?<![^\W_])\d+\s?)?(?<![^\W\d_])(?:{pattern})(?![^\W\d_])",
+                    text,
+                    re.IGNORECASE,
+                )
+            )
+        ]
+
+    def named(self, unit: str) -> str:
+        """The usual spelling of a unit that was given as an option."""
+        for name, (pattern, _) in self.known.items():
+            if re.fullmatch(pattern, str(unit).strip(), re.IGNORECASE):
+                return name
+        raise unknown_name("unit", unit, self.known)
+
+    def size(self, unit: str) -> Fraction:
+        return self.known[unit][1]
+
+
+_RECOIL_KIND = r"(?:_?(?:nr|ee|r))?"
+ENERGY_UNITS = Units(
+    "keV",
+    {
+        "meV": (f"(?-i:meV){_RECOIL_KIND}", Fraction(1, 10**6)),
+        "eV": (f"(?-i:eV|EV|(?<![^_(\\[/])ev(?!\\.)){_RECOIL_KIND}", Fraction(1, 1000)),
+        "keV": (f"keV{_RECOIL_KIND}", Fraction(1)),
+        "MeV": (f"(?-i:(?!meV))MeV{_RECOIL_KIND}", Fraction(1000)),
+        "GeV": (f"GeV{_RECOIL_KIND}(?!/c)", Fraction(10**6)),
+    },
+)
+SPEED_UNITS = Units(
+    "km/s",
+    {
+        f"{length}/s": (rf"{length}(?:\s?/\s?s(?:ec)?|[ _]?s(?:\^?-1|⁻¹)|_(?:per_)?s)", size)
+        for length, size in (
+            ("km", Fraction(1)),
+            ("m", Fraction(1, 1000)),
+            ("cm", Fraction(1, 10**5)),
+        )
+    },
+)
+EFFICIENCY_UNITS = Units(
+    "fraction",
+    {
+        "fraction": ("fraction", Fraction(1)),
+        "percent": (r"%|per\s?cent(?:age)?|pct", Fraction(1, 100)),
+    },
+)
+
+
+def is_electron_equivalent(text: str) -> bool:
+    return bool(re.search(r"(?i)eV[\W_]*(?:mathrm|text|rm)?\W*ee\b|electron.equivalent", text))
+
+
+def is_unit(text: str) -> bool:
+    """Whether the text is a unit and nothing else, perhaps in brackets."""
+    tables = (ENERGY_UNITS, SPEED_UNITS, EFFICIENCY_UNITS)
+    patterns = "|".join(pattern for units in tables for pattern, _ in units.known.values())
+    return bool(re.fullmatch(rf"[(\[]?(?:{patterns})[)\]]?", text, re.IGNORECASE))
+
+
+_KILOGRAMS = {
+    **dict.fromkeys(("mg", "milligram"), 1e-6),
+    **dict.fromkeys(("g", "gram"), 1e-3),
+    **dict.fromkeys(("kg", "kilogram"), 1.0),
+    **dict.fromkeys(("t", "ton", "tonne"), 1e3),
+}
+_DAYS = {
+    **dict.fromkeys(("s", "second"), 1 / 86400),
+    **dict.fromkeys(("min", "minute"), 1 / 1440),
+    **dict.fromkeys(("h", "hr", "hour"), 1 / 24),
+    **dict.fromkeys(("d", "day"), 1.0),
+    **dict.fromkeys(("y", "yr", "year"), 365.25),
+}
+_TIMES = r"[\s·⋅×x*._-]*"
+_EXPOSURE = re.compile(
+    r"(?P<amount>[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
+    rf"(?:(?P<mass>(?-i:(?!Mg)){'|'.join(_KILOGRAMS)})s?{_TIMES}(?P<time>{'|'.join(_DAYS)})s?)?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+def parse_exposure(exposure: str | float) -> float:
+    """kg·day from a number, or from text such as "0.046 g day" or "1.3 tonne year".
+
+    A ton is 1000 kg, and a year 365.25 days.
+    """
+    if isinstance(exposure, str):
+        match = _EXPOSURE.fullmatch(" ".join(exposure.split()))
+        if not match:
+            raise InputError(
+                f"Cannot read the exposure {exposure!r}. Write a number with a decimal point and "
+                "no commas, a mass (mg, g, kg, tonne) and a time (s, min, hour, day, year), as in "
+                '"1.3 tonne year". A number alone is in kg·day.'
+            )
+        mass, time = (match["mass"] or "kg").lower(), (match["time"] or "day").lower()
+        exposure = float(match["amount"]) * _KILOGRAMS[mass] * _DAYS[time]
+    return positive("The exposure (kg·day)", exposure)
