@@ -68,8 +68,8 @@ _EXPLANATIONS = {
     "them all. Look at the mass curve.",
     Status.BACKGROUND_EXCEEDS_SIGNAL: "The declared background accounts for all that was seen. "
     "Set an upper limit instead.",
-    Status.INVALID_INPUT: "A number that could not be checked beforehand, as under jit, was "
-    "negative or not finite. Repeat the call without jit to see which.",
+    Status.INVALID_INPUT: "An event lies at exactly 0 keV, where 1/√Q is infinite: raise the "
+    "threshold. Or, under jit, an input was negative or not finite: repeat the call without jit.",
     Status.NO_SIGNAL: "The data are fitted as well with no WIMP. Set an upper limit instead.",
     Status.OUT_OF_REACH: "A WIMP this light gives no recoil in the window. Try heavier masses.",
     Status.NOT_CONVERGED: "The fit did not converge. Narrow the priors or simplify the model.",
