@@ -30,7 +30,8 @@ class PiecewiseLinear(eqx.Module):
             raise InputError(f"The points of {name} must rise. Sort the table by its first column.")
         if not is_traced(x, y) and np.trapezoid(y, x) == 0:
             raise InputError(f"The table of {name} is zero everywhere. Check its second column.")
-        return cls(x, y)
+        # Copies, so that the caller may reuse its arrays.
+        return cls(x.copy(), y.copy())
 
     def locate(self, x: Numbers) -> tuple[Array, Array, Array]:
         """The segment that holds each ``x``, the distance into it, and its slope."""
@@ -51,3 +52,28 @@ class PiecewiseLinear(eqx.Module):
         totals = running_total(jnp.diff(jnp.asarray(self.x)) * (values[1:] + values[:-1]) / 2)
         segment, offset, slope = self.locate(x)
         return totals[segment] + offset * (values[segment] + slope * offset / 2)
+
+    def moment(self, start: Numbers, stop: Numbers) -> Array:
+        """The integral from ``start`` to ``stop`` of the function × (x − their midpoint)."""
+        knots, values = jnp.asarray(self.x), jnp.asarray(self.y)
+
+        def of_line(x0: Array, y0: Array, x1: Array, y1: Array) -> Array:
+            return (x1 - x0) * (x0 * (2 * y0 + y1) + x1 * (y0 + 2 * y1)) / 6
+
+        totals = running_total(of_line(knots[:-1], values[:-1], knots[1:], values[1:]))
+        ends = jnp.stack([start, stop])
+        segment, _, slope = self.locate(ends)
+        about_zero = totals[segment] + of_line(knots[segment], values[segment], ends, self(ends))
+        antiderivative = about_zero - ends.mean(axis=0, keepdims=True) * self.integral(ends)
+        # The difference of antiderivatives has no digits left where the interval is very short.
+        straight = (segment[0] == segment[1]) & (slope[0] == slope[1])
+        exact = slope[0] * (stop - start) ** 3 / 12
+        return jnp.where(straight, exact, antiderivative[1] - antiderivative[0])
+
+    @property
+    def support(self) -> tuple[Array, Array]:
+        """The points below and above which the table holds only zeros, or else its ends."""
+        knots, filled = jnp.asarray(self.x), jnp.asarray(self.y) > 0
+        first = jnp.maximum(jnp.argmax(filled) - 1, 0)
+        last = jnp.maximum(jnp.argmax(filled[::-1]) - 1, 0)
+        return knots[first], knots[-1 - last]

@@ -1,7 +1,7 @@
 """Checks of numerical arguments.
 
-Numbers that JAX is tracing have no value to check, and pass unchanged. Other scalars come back as
-Python floats, so that 100 and 100.0 share one compiled function.
+Numbers that JAX is tracing have no value to check, and are only made float64. Other scalars come
+back as Python floats, so that 100 and 100.0 share one compiled function.
 """
 
 import numbers
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -46,7 +47,8 @@ def _checked(
 ) -> Numbers:
     require_float64()
     if not isinstance(value, np.ndarray) and is_traced(value):
-        return value
+        # One float32 factor would make a product with a cross section zero.
+        return value if getattr(value, "dtype", None) == np.float64 else jnp.asarray(value, float)
     array = as_floats(name, value)
     if scalar and array.ndim:
         raise InputError(f"{name} must be one number. To scan over it, use a loop or jax.vmap.")

@@ -29,6 +29,9 @@ class ConstantEfficiency(eqx.Module):
     def integral(self, energy: Numbers) -> Array:
         return self.value * jnp.asarray(energy)
 
+    def moment(self, start: Numbers, stop: Numbers) -> Array:
+        return jnp.zeros_like(start)
+
     @property
     def knots(self) -> Numbers:
         return np.empty(0)
@@ -52,15 +55,16 @@ class TabulatedEfficiency(eqx.Module):
     def integral(self, energy: Numbers) -> Array:
         return self.table.integral(energy)
 
+    def moment(self, start: Numbers, stop: Numbers) -> Array:
+        return self.table.moment(start, stop)
+
     @property
     def knots(self) -> Numbers:
         return self.table.x
 
     def onset(self, threshold: Scalar) -> Scalar:
         """The lowest energy from the threshold up at which anything is recorded."""
-        first = jnp.argmax(jnp.asarray(self.table.y) > 0)
-        start = jnp.where(first > 0, jnp.asarray(self.table.x)[first - 1], 0.0)
-        return jnp.maximum(threshold, start)
+        return jnp.maximum(threshold, jnp.where(self.table.y[0] > 0, 0.0, self.table.support[0]))
 
 
 Efficiency: TypeAlias = ConstantEfficiency | TabulatedEfficiency

@@ -1,6 +1,7 @@
 """Gaussian energy resolution."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +12,14 @@ from jax.scipy.stats import norm
 from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.quadrature import gauss_legendre
+from jaxdm.core.quadrature import gauss_legendre_in_root
 from jaxdm.core.validation import Numbers, Scalar, Window, is_traced, non_negative
 
 REACH = 6.0
 """Standard deviations beyond which a recoil is not followed; 2e-9 of them go further."""
 _NARROWEST = 1e-9  # keV
+# A user's function is called here in place of 0, where √Q has no derivative and 1/√Q no value.
+_ALMOST_ZERO = 1e-30  # keV
 
 
 class Resolution(eqx.Module):
@@ -48,29 +51,56 @@ class Resolution(eqx.Module):
             self.constant**2 + self.statistical**2 * energy + (self.proportional * energy) ** 2
         )
         if self.function is not None:
-            variance += self.function(energy) ** 2
+            variance += self.function(jnp.maximum(energy, _ALMOST_ZERO)) ** 2
         return jnp.sqrt(variance + _NARROWEST**2)
 
     def smear(
-        self, spectrum: Callable[[Array], Array], end_point: Scalar, measured: Array, order: int
+        self,
+        spectrum: Callable[[Array], Array],
+        end_point: Scalar,
+        measured: Array,
+        order: int,
+        breaks: Sequence[Scalar] = (),
     ) -> Array:
-        """A spectrum that is zero beyond ``end_point``, convolved with the resolution."""
+        """A spectrum that is zero beyond ``end_point``, convolved with the resolution.
+
+        The spectrum is smooth between the energies in ``breaks``.
+        """
         measured = jnp.asarray(measured, float)
-        width = self(measured)
-        lowest = measured - REACH * jnp.maximum(width, self(jnp.maximum(measured - width, 0.0)))
-        # Where σ grows with energy, recoils from well above E + 6σ(E) can still be measured at E.
-        highest = jax.lax.fori_loop(
-            0, 8, lambda _, top: jnp.maximum(top, measured + REACH * self(top)), measured
-        )
-        near = jnp.minimum(measured + 2 * width, highest)
-        edges = jax.lax.stop_gradient(jnp.stack([lowest, measured, near, highest], axis=-1))
-        true, weights = gauss_legendre(jnp.clip(edges, 0.0, end_point), order)
+        lowest, highest = self._lowest(measured, end_point), self._highest(measured)
+        edges = [lowest, measured, jnp.minimum(measured + 2 * self(measured), highest), highest]
+        for energy in breaks:
+            inner = [jnp.clip(energy, low, high) for low, high in itertools.pairwise(edges)]
+            edges = [lowest, *inner, highest]
+        fixed = jax.lax.stop_gradient(jnp.stack(edges, axis=-1))
+        # In √Q, because σ ∝ √Q makes the kernel 1/√Q at zero, and η is smooth in the speed.
+        true, weights = gauss_legendre_in_root(jnp.clip(fixed, 0.0, end_point), order)
         kernel = norm.pdf(measured[..., None, None], true, self(true))
         return jnp.sum(weights * kernel * spectrum(true), axis=(-2, -1))
 
+    def _lowest(self, measured: Array, end_point: Scalar) -> Array:
+        """The true energy below which the kernel is negligible beside its largest value."""
+        nearest = jnp.minimum(measured, end_point)
+        width = self(nearest)
+        widest = jnp.maximum(width, self(jnp.maximum(nearest - width, 0.0)))
+        limit = jnp.hypot((measured - nearest) / width, REACH)
+
+        # Far above the end point, only a sliver of the spectrum contributes.
+        def halve(_: int, lowest: Array) -> Array:
+            middle = (lowest + nearest) / 2
+            return jnp.where(measured - middle > limit * self(middle), middle, lowest)
+
+        return jax.lax.fori_loop(0, 5, halve, jnp.maximum(nearest - REACH * widest, 0.0))
+
+    def _highest(self, measured: Array) -> Array:
+        """Where σ grows with energy, recoils from well above E + 6σ(E) are still measured at E."""
+        return jax.lax.fori_loop(
+            0, 8, lambda _, top: jnp.maximum(top, measured + REACH * self(top)), measured
+        )
+
 
 def checked_resolution(resolution: Any, window: Window) -> Resolution | None:
-    """A ``Resolution``, or ``None`` for a perfect one, from what a user may give to ``Detector``."""
+    """A ``Resolution``, or ``None`` for a perfect one, from an argument of ``Detector``."""
     if resolution is None:
         return None
     if not isinstance(resolution, Resolution):
@@ -86,7 +116,7 @@ def checked_resolution(resolution: Any, window: Window) -> Resolution | None:
 
 
 def _check_function(function: Callable[[Array], Array], window: Window) -> None:
-    energies = np.linspace(0.0, window[1], 65)
+    energies = np.linspace(_ALMOST_ZERO, window[1], 65)
     try:
         with jax.ensure_compile_time_eval():
             jax.eval_shape(function, energies)

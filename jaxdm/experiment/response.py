@@ -5,8 +5,10 @@ cut by the window. No function here includes background.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.quadrature import gauss_legendre, running_total
-from jaxdm.core.validation import Numbers, Scalar, is_traced, non_negative, positive
+from jaxdm.core.validation import Numbers, Scalar, is_traced, non_negative, positive, whole_number
 from jaxdm.experiment.detector import Detector, checked_detector
 from jaxdm.experiment.efficiency import Efficiency
 from jaxdm.experiment.resolution import REACH
@@ -29,57 +31,83 @@ CELLS = 256
 """Cells in the grid of each nucleus. It ends at the end point, so it narrows with the spectrum."""
 
 
-def _end_point(wimp: Wimp, halo: Halo, mass_number: Numbers) -> Scalar:
-    return max_energy(halo.max_speed, wimp.mass, mass_number * ATOMIC_MASS_UNIT)
+class _Channel(NamedTuple):
+    """One part of the halo scattering on one isotope. Each has a grid of its own."""
+
+    detector: Detector
+    wimp: Wimp
+    halo: Halo
+    efficiency: Efficiency
+    mass_number: Numbers
+
+    def energy_at(self, speed: Scalar) -> Scalar:
+        return max_energy(speed, self.wimp.mass, self.mass_number * ATOMIC_MASS_UNIT)
+
+    def span(self) -> tuple[Array, Array]:
+        """The measured energies between which anything is recorded; equal ones if nothing is."""
+        threshold, cutoff = self.detector.window
+        bottom = jnp.minimum(self.efficiency.onset(threshold), cutoff)
+        top = self.energy_at(self.halo.max_speed)
+        if self.detector.resolution is not None:
+            # A tail that reaches the window at all is followed until it is a small part of itself.
+            tail = REACH * self.detector.resolution(top)
+            top = jnp.where(top + tail > bottom, jnp.maximum(top, bottom) + tail, top)
+        return bottom, jnp.clip(top, bottom, cutoff)
+
+    def grid(self, cells: int) -> Float[Array, " edges"]:
+        # Cells narrow toward the threshold, where spectra are steep, and toward the end point,
+        # where a stream's falls to zero.
+        steps = np.linspace(0, 1, cells + 1)
+        shares = 0.02 * steps + 0.98 * steps**3 * (4 - 3 * steps)
+        bottom, top = self.span()
+        return bottom + (top - bottom) * shares
+
+    def smeared_rate(self, energy: Array, cells: int) -> Array:
+        """Events/(kg·day·keV) at measured energies, before the efficiency."""
+        resolution, form_factor = self.detector.resolution, self.detector.form_factor
+
+        def spectrum(true_energy: Array) -> Array:
+            return nucleus_rate(true_energy, self.wimp, self.mass_number, self.halo, form_factor)
+
+        if resolution is None:
+            return spectrum(energy)
+        order = 16 * max(1, round((cells / CELLS) ** 0.5))
+        breaks = [self.energy_at(speed) for speed in self.halo.breaks]
+        smeared = resolution.smear(
+            spectrum, self.energy_at(self.halo.max_speed), energy, order, breaks
+        )
+        bottom, top = self.span()
+        return jnp.where((energy > top) | (top == bottom), 0.0, smeared)
+
+    def lines(self, cells: int) -> "_Lines":
+        edges = self.grid(cells)
+        lower, upper = self.smeared_rate(gauss_legendre(edges, 2)[0].T, cells)
+        mean = (lower + upper) / 2
+        rise = jnp.clip(math.sqrt(3) * (upper - lower), -2 * mean, 2 * mean)
+        widths = jnp.diff(edges)
+        slope = rise / jnp.where(widths > 0, widths, 1.0)
+        return _Lines(edges[:-1], edges[1:], mean, slope)
 
 
-def _smeared_rate(
-    energy: Array, detector: Detector, wimp: Wimp, halo: Halo, mass_number: Numbers, cells: int
+class _Lines(NamedTuple):
+    """The smeared rate as a straight line in each cell, nowhere below zero."""
+
+    start: Array
+    stop: Array
+    mean: Array
+    slope: Array
+
+    def recorded(self, efficiency: Efficiency, up_to: Array) -> Array:
+        """Events/(kg·day) from each cell's start up to an energy in it, exact in the efficiency."""
+        midway = self.mean + self.slope * (up_to - self.stop) / 2
+        kept = efficiency.integral(up_to) - efficiency.integral(self.start)
+        return midway * kept + self.slope * efficiency.moment(self.start, up_to)
+
+
+def _sum_over_channels(
+    function: Callable[[_Channel], Array], detector: Detector, wimp: Wimp, halo: Halo
 ) -> Array:
-    def spectrum(true_energy: Array) -> Array:
-        return nucleus_rate(true_energy, wimp, mass_number, halo, detector.form_factor)
-
-    if detector.resolution is None:
-        return spectrum(energy)
-    order = 16 * max(1, round((cells / CELLS) ** 0.5))
-    return detector.resolution.smear(spectrum, _end_point(wimp, halo, mass_number), energy, order)
-
-
-def _grid(
-    detector: Detector,
-    wimp: Wimp,
-    halo: Halo,
-    mass_number: Numbers,
-    efficiency: Efficiency,
-    cells: int,
-) -> Float[Array, " edges"]:
-    threshold, cutoff = detector.window
-    top = _end_point(wimp, halo, mass_number)
-    if detector.resolution is not None:
-        top += REACH * detector.resolution(top)
-    bottom = jnp.minimum(efficiency.onset(threshold), cutoff)
-    # Cells widen upward: spectra fall, and efficiencies change fastest near the threshold.
-    steps = np.linspace(0, 1, cells + 1)
-    return bottom + (jnp.clip(top, bottom, cutoff) - bottom) * (steps * (1 + 3 * steps) / 4)
-
-
-def _binned(
-    detector: Detector,
-    wimp: Wimp,
-    halo: Halo,
-    mass_number: Numbers,
-    efficiency: Efficiency,
-    cells: int,
-) -> tuple[Float[Array, " edges"], Float[Array, " cells"], Float[Array, " cells"]]:
-    """The grid, each cell's mean rate before the efficiency, and its recorded count per kg·day."""
-    edges = _grid(detector, wimp, halo, mass_number, efficiency, cells)
-    nodes, _ = gauss_legendre(edges, 2)
-    means = _smeared_rate(nodes.T, detector, wimp, halo, mass_number, cells).mean(axis=0)
-    return edges, means, means * jnp.diff(efficiency.integral(edges))
-
-
-def _sum_over_target(detector: Detector, function: Callable[[Efficiency, Numbers], Array]) -> Array:
-    """Exposure × Σ mass fraction × ``function(efficiency, mass_number)``."""
+    """Exposure × ``function``, summed with the weights of the nuclei and the halo's parts."""
     nuclei = detector.target.nuclei
     if isinstance(detector.efficiency, dict):
         groups = [
@@ -88,11 +116,16 @@ def _sum_over_target(detector: Detector, function: Callable[[Efficiency, Numbers
         ]
     else:
         groups = [(detector.efficiency, list(nuclei))]
-    parts = (
-        sum_over_nuclei(functools.partial(function, efficiency), members)
+
+    def of_nucleus(part: Halo, efficiency: Efficiency, mass_number: Numbers) -> Array:
+        return function(_Channel(detector, wimp, part, efficiency, mass_number))
+
+    terms = (
+        weight * sum_over_nuclei(functools.partial(of_nucleus, part, efficiency), members)
+        for weight, part in halo.parts
         for efficiency, members in groups
     )
-    return detector.exposure * functools.reduce(operator.add, parts)
+    return detector.exposure * functools.reduce(operator.add, terms)
 
 
 def recorded_rate(
@@ -105,27 +138,27 @@ def recorded_rate(
 
 @jax.jit
 def _recorded_rate(energies: Array, detector: Detector, wimp: Wimp, halo: Halo) -> Array:
-    def recorded(efficiency: Efficiency, mass_number: Numbers) -> Array:
-        smeared = _smeared_rate(energies, detector, wimp, halo, mass_number, CELLS)
-        return efficiency(energies) * smeared
+    def recorded(channel: _Channel) -> Array:
+        return channel.efficiency(energies) * channel.smeared_rate(energies, CELLS)
 
     inside = (energies >= detector.window[0]) & (energies <= detector.window[1])
-    return jnp.where(inside, _sum_over_target(detector, recorded), 0.0)
+    return jnp.where(inside, _sum_over_channels(recorded, detector, wimp, halo), 0.0)
 
 
 def expected_counts(
     detector: Detector, wimp: Wimp, halo: Halo | None = None, *, cells: int = CELLS
 ) -> Array:
     """The expected number of signal events in the window."""
-    return _expected_counts(*_checked(detector, wimp, halo), cells)
+    return _expected_counts(*_checked(detector, wimp, halo), _checked_cells(cells))
 
 
 @functools.partial(jax.jit, static_argnames="cells")
 def _expected_counts(detector: Detector, wimp: Wimp, halo: Halo, cells: int) -> Array:
-    def total(efficiency: Efficiency, mass_number: Numbers) -> Array:
-        return _binned(detector, wimp, halo, mass_number, efficiency, cells)[2].sum()
+    def total(channel: _Channel) -> Array:
+        lines = channel.lines(cells)
+        return lines.recorded(channel.efficiency, lines.stop).sum()
 
-    return _sum_over_target(detector, total)
+    return _sum_over_channels(total, detector, wimp, halo)
 
 
 def cumulative_counts(
@@ -138,6 +171,7 @@ def cumulative_counts(
 ) -> Array:
     """The expected number of signal events from the threshold up to each measured energy."""
     energies = non_negative("Each energy (keV)", energies, scalar=False)
+    cells = _checked_cells(cells)
     return _cumulative_counts(jnp.asarray(energies), *_checked(detector, wimp, halo), cells)
 
 
@@ -145,14 +179,15 @@ def cumulative_counts(
 def _cumulative_counts(
     energies: Array, detector: Detector, wimp: Wimp, halo: Halo, cells: int
 ) -> Array:
-    def below(efficiency: Efficiency, mass_number: Numbers) -> Array:
-        edges, means, counts = _binned(detector, wimp, halo, mass_number, efficiency, cells)
-        clipped = jnp.clip(energies, edges[0], edges[-1])
-        cell = jnp.clip(jnp.searchsorted(edges, clipped, side="right") - 1, 0, cells - 1)
-        within = efficiency.integral(clipped) - efficiency.integral(edges)[cell]
-        return running_total(counts)[cell] + means[cell] * within
+    def below(channel: _Channel) -> Array:
+        lines = channel.lines(cells)
+        clipped = jnp.clip(energies, lines.start[0], lines.stop[-1])
+        cell = jnp.searchsorted(lines.start, clipped, side="right") - 1
+        whole_cells = running_total(lines.recorded(channel.efficiency, lines.stop))
+        own = _Lines(*(field[cell] for field in lines))
+        return whole_cells[cell] + own.recorded(channel.efficiency, clipped)
 
-    return _sum_over_target(detector, below)
+    return _sum_over_channels(below, detector, wimp, halo)
 
 
 def signal_grid(detector: Detector, wimp: Wimp, halo: Halo) -> Array:
@@ -160,11 +195,14 @@ def signal_grid(detector: Detector, wimp: Wimp, halo: Halo) -> Array:
     grids = []
     for element in detector.target.elements:
         efficiency = detector.efficiency_of(element)
-        lightest = min(n.mass_number for n in detector.target.nuclei if n.element == element)
-        heaviest = max(n.mass_number for n in detector.target.nuclei if n.element == element)
-        grids += [_grid(detector, wimp, halo, a, efficiency, CELLS) for a in {lightest, heaviest}]
+        isotopes = [n.mass_number for n in detector.target.nuclei if n.element == element]
+        grids += [
+            _Channel(detector, wimp, part, efficiency, mass_number).grid(CELLS)
+            for _, part in halo.parts
+            for mass_number in {min(isotopes), max(isotopes)}
+        ]
         grids.append(jnp.clip(efficiency.knots, *detector.window))
-    return jnp.concatenate(grids)
+    return jnp.minimum(jnp.concatenate(grids), detector.window[1])
 
 
 def exposure_for(
@@ -183,6 +221,10 @@ def exposure_for(
             "or raise the mass or the cross section."
         )
     return events * detector.exposure / float(counts)
+
+
+def _checked_cells(cells: int) -> int:
+    return whole_number("The number of cells", cells, minimum=1)
 
 
 def _checked(detector: Detector, wimp: Wimp, halo: Halo | None) -> tuple[Detector, Wimp, Halo]:

@@ -61,7 +61,7 @@ def _squared_sphere_amplitude(x_squared: Array) -> Array:
     return jnp.where(small, _polynomial(_SPHERE, x_squared) ** 2, 9 * bessel**2 / safe_squared**3)
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Numbers:
+def _polynomial(coefficients: Sequence[Numbers], x: Array) -> Numbers:
     return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
 
 

@@ -40,6 +40,16 @@ class Halo(eqx.Module):
     def max_speed(self) -> Scalar:
         """The speed above which f₁ is zero."""
 
+    @property
+    def breaks(self) -> tuple[Scalar, ...]:
+        """Speeds at which f₁ sets in or changes sharply. Smearing splits its integral there."""
+        return ()
+
+    @property
+    def parts(self) -> tuple[tuple[Scalar, "Halo"], ...]:
+        """Halos with weights, whose weighted rates add up to this one's."""
+        return ((1.0, self),)
+
 
 class StandardHalo(Halo):
     """A Maxwellian cut at ``v_escape`` in the Galactic frame, seen from the moving Earth."""
@@ -140,6 +150,10 @@ class Stream(Halo):
     def max_speed(self) -> Scalar:
         return self._gaussian.max_speed
 
+    @property
+    def breaks(self) -> tuple[Scalar, ...]:
+        return (jnp.abs(self.speed - self._gaussian.v_escape),)
+
 
 class TabulatedHalo(Halo):
     """f₁ from a table in any normalisation: linear between its ``speeds``, zero outside them."""
@@ -183,7 +197,11 @@ class TabulatedHalo(Halo):
 
     @property
     def max_speed(self) -> Scalar:
-        return self.table.x[-1]
+        return self.table.support[1]
+
+    @property
+    def breaks(self) -> tuple[Scalar, ...]:
+        return (self.table.support[0],)
 
 
 class HaloMixture(Halo):
@@ -229,9 +247,18 @@ class HaloMixture(Halo):
     def max_speed(self) -> Scalar:
         return functools.reduce(jnp.maximum, [halo.max_speed for halo in self.components])
 
+    @property
+    def parts(self) -> tuple[tuple[Scalar, Halo], ...]:
+        return tuple(
+            (share * self.density / halo.density * weight, part)
+            for share, halo in zip(self.fractions, self.components, strict=True)
+            for weight, part in halo.parts
+        )
+
 
 def _checked_shares(fractions: Sequence[Scalar], count: int) -> tuple[Scalar, ...]:
-    shares = tuple(fraction("Each fraction of the mixture", share) for share in fractions)
+    listed = fractions if np.iterable(fractions) else [fractions]
+    shares = tuple(fraction("Each fraction of the mixture", share) for share in listed)
     if len(shares) != count or (not is_traced(shares) and abs(sum(shares) - 1) > 1e-9):
         raise InputError(
             f"A mixture of {count} halos needs {count} fractions that add up to 1, not {shares}."

@@ -78,5 +78,6 @@ def laboratory_cut_distribution(x: Numbers, y: Numbers, z: Numbers) -> Array:
 
 def laboratory_cut_eta(x: Numbers, y: Numbers, z: Numbers) -> Array:
     """v0·η for the same."""
-    difference = jnp.where(x < z, _mean_above(x, y) - _mean_above(z, y), 0.0)
+    difference = _mean_above(x, y) - _mean_above(z, y)
+    difference = jnp.where((x >= z) | (difference < 0), 0.0, difference)
     return 2 / _ROOT_PI * difference / _laboratory_share_below(y, z)

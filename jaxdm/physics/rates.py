@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
+from jaxdm.core.precision import require_float64
 from jaxdm.core.validation import Numbers, non_negative
 from jaxdm.physics import constants
 from jaxdm.physics.form_factors import FormFactor, checked_form_factor, squared_form_factor
@@ -79,6 +80,7 @@ def _rate(
 
 
 def checked_wimp(wimp: Wimp) -> Wimp:
+    require_float64()
     if not isinstance(wimp, Wimp):
         raise InputError(f"Expected a jaxdm.Wimp(mass, cross_section), not {wimp!r:.60}.")
     return wimp

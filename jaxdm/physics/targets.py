@@ -82,7 +82,19 @@ def _parse(name: str) -> Target:
         atoms = _atoms(name)
     elif not (atoms := _atoms(name)):
         raise InputError(f"Unknown target {name!r}. {_EXAMPLES}")
+    _refuse_isotope_as_count(name)
     return Target(name, _nuclei(atoms))
+
+
+def _refuse_isotope_as_count(formula: str) -> None:
+    """Ge76O2 would be 76 atoms of germanium. Up to fluorine such counts are real, as in C12H26."""
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d+)(?![\d.])", formula):
+        element, number = _ELEMENTS.get(symbol), int(count)
+        if element is not None and element.number > 9 and number in element.isotopes:
+            raise InputError(
+                f"In {formula!r}, {symbol}{count} would be {count} atoms. Write an isotope in a "
+                f'compound with brackets: "{symbol}[{count}]".'
+            )
 
 
 def _atoms(formula: str) -> dict[Any, float]:
