@@ -20,3 +20,26 @@ def published_data():
     if not folder.is_dir():
         pytest.skip("the experiments' published files are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_compilation_cache(tmp_path_factory):
+    """Keep commands, in this process and in those it starts, away from the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXDM_CACHE_DIR", str(tmp_path_factory.mktemp("cache") / "jaxdm"))
+        patch.delenv("JAXDM_NO_CACHE", raising=False)
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one name each time JAX compiles a function or loads a cached one."""
+    names = []
+
+    def record(event, _seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(record)

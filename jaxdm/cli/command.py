@@ -1,10 +1,12 @@
 """What every subcommand shares: start-up, errors without tracebacks, and common options."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import click
 
+from jaxdm.cli.cache import compilation_cache
 from jaxdm.core.errors import InputError, JaxdmWarning
 from jaxdm.core.precision import enable_float64
 
@@ -21,8 +23,21 @@ class BadInput(click.ClickException):
 class Command(click.Command):
     """Use as ``@click.command(cls=Command)``."""
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params.append(
+            click.Option(
+                ["--no-cache"],
+                is_flag=True,
+                envvar="JAXDM_NO_CACHE",
+                show_envvar=True,
+                help="Neither read nor write the cache of compiled code.",
+            )
+        )
+
     def invoke(self, ctx: click.Context) -> Any:
         enable_float64()
+        cache = nullcontext if ctx.params.pop("no_cache") else compilation_cache
         shown: set[str] = set()
 
         def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -34,7 +49,8 @@ class Command(click.Command):
             warnings.simplefilter("always", JaxdmWarning)
             warnings.showwarning = show_once
             try:
-                return super().invoke(ctx)
+                with cache():
+                    return super().invoke(ctx)
             except InputError as error:
                 raise BadInput(str(error)) from error
             except BrokenPipeError:
