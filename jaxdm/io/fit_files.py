@@ -1,0 +1,86 @@
+"""Saved fits: NetCDF files that ArviZ opens as they are."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.estimate import Estimate, Status
+from jaxdm.core.files import atomic_write, require_writable
+from jaxdm.likelihood.best_fits import BestFit
+from jaxdm.likelihood.diagnostics import Diagnostics
+from jaxdm.likelihood.posteriors import QUANTITIES
+from jaxdm.likelihood.results import Fit
+
+FORMAT = "jaxdm-fit"
+FORMAT_VERSION = 1
+_ESTIMATE_FIELDS = ("value", "lower", "upper", "status")
+
+
+def save_fit(fit: Fit, path: str | Path, *, overwrite: bool = False) -> None:
+    """Write ArviZ's groups and a group ``best_fit``, whose attributes describe the fit."""
+    path = require_writable(path, overwrite=overwrite)
+    description = {
+        "model": fit.model,
+        "note": fit.note,
+        "priors": fit.priors,
+        "settings": fit.settings,
+        "parameters": fit.parameters,
+        "posterior_status": fit.posterior_status,
+        "diagnostics": None if fit.diagnostics is None else vars(fit.diagnostics),
+        "warnings": fit.warnings,
+    }
+    estimates = [getattr(fit.best_fit, name) for name in QUANTITIES]
+    best_fit = xr.Dataset(
+        {key: ("quantity", [getattr(e, key) for e in estimates]) for key in _ESTIMATE_FIELDS}
+        | {"log_likelihood": fit.best_fit.log_likelihood, "gain": fit.best_fit.gain},
+        {"quantity": list(QUANTITIES)},
+        {"description": json.dumps(description, default=lambda number: number.item())},
+    )
+    root = xr.Dataset(attrs={"format": FORMAT, "format_version": FORMAT_VERSION})
+    tree = xr.DataTree.from_dict({"/": root, "best_fit": best_fit, **fit.groups})
+    with atomic_write(path) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def load_fit(path: str | Path) -> Fit:
+    """A fit that ``save_fit`` or ``jaxdm fit --out`` wrote."""
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            _require_format(path, tree.attrs)
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return _as_fit(groups.pop("best_fit"), groups)
+    except InputError:
+        raise
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot read {path} as a saved fit ({error}). Check the path, or fit again."
+        ) from error
+
+
+def _require_format(path: str | Path, attributes: dict[Any, Any]) -> None:
+    if attributes.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved fit. Write one with `jaxdm fit --out`.")
+    if attributes.get("format_version", math.inf) > FORMAT_VERSION:
+        raise InputError(f"{path} was written by a newer jaxdm. Upgrade jaxdm to read it.")
+
+
+def _as_fit(saved: xr.Dataset, groups: dict[str, xr.Dataset]) -> Fit:
+    fields = json.loads(saved.attrs["description"])
+    confidence = fields["settings"]["confidence"]
+
+    def estimate(name: str) -> Estimate:
+        value, lower, upper, status = (saved[k].sel(quantity=name).item() for k in _ESTIMATE_FIELDS)
+        return Estimate(value, lower, upper, np.int32(status), "profile", confidence)
+
+    mass, cross_section, fp2 = map(estimate, QUANTITIES)
+    best = BestFit(mass, cross_section, fp2, saved["log_likelihood"].item(), saved["gain"].item())
+    if fields["diagnostics"] is not None:
+        fields["diagnostics"] = Diagnostics(**fields["diagnostics"])
+    if fields["posterior_status"] is not None:
+        fields["posterior_status"] = Status(fields["posterior_status"])
+    return Fit(**fields | {"warnings": tuple(fields["warnings"])}, best_fit=best, groups=groups)

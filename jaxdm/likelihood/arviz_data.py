@@ -1,0 +1,46 @@
+"""The one place that knows ArviZ, whose containers differ between 0.23 and 1.x."""
+
+import functools
+import importlib
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+
+@functools.cache
+def arviz() -> ModuleType:
+    """The module, without the notice about its next version that 0.23 gives at import."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return importlib.import_module("arviz")
+
+
+def as_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+    """An ``InferenceData`` for ArviZ 0.23, and a ``DataTree`` for 1.x."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups))
+
+
+def by_chain_and_draw(arrays: Mapping[str, NDArray]) -> xr.Dataset:
+    """A group of ArviZ data, from arrays whose first axes are the chain and the draw."""
+    variables = {
+        name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(array.ndim - 2))), array)
+        for name, array in arrays.items()
+    }
+    group = xr.Dataset(variables)
+    return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
+
+
+def r_hat_and_ess(draws: NDArray) -> tuple[float, float]:
+    """The rank-normalised split R-hat and the bulk effective sample size of [chain, draw]."""
+    if np.any(np.ptp(draws, axis=1) == 0):  # a chain that never moved
+        return np.inf, 0.0
+    # ArviZ takes numbers as small as a cross section for constant.
+    scaled = draws / np.abs(draws).max()
+    return float(arviz().rhat(scaled)), float(arviz().ess(scaled))

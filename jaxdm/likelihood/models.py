@@ -1,0 +1,148 @@
+"""The built-in NumPyro models, and what makes a function a model."""
+
+import functools
+import hashlib
+import sys
+import types
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+
+from jaxdm.core.errors import InputError, unknown_name
+from jaxdm.likelihood.pieces import Datasets, observe, sample
+from jaxdm.likelihood.priors import Dirichlet, Fixed, LogNormal, LogUniform, Normal, Prior, Priors
+from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed
+from jaxdm.physics.halos import Halo, ShiftedMaxwellian, StandardHalo
+
+MASS_PRIOR = LogUniform(1.0, 3000.0)
+CROSS_SECTION_PRIOR = LogUniform(1e-50, 1e-30)
+
+
+@dataclass(frozen=True)
+class Model:
+    """A NumPyro model ``function(datasets, halo, priors)``.
+
+    It has the sites ``mass`` and ``cross_section``. ``default_priors(datasets, halo)`` gives the
+    priors of its own parameters, and ``note`` is printed with its results.
+    """
+
+    name: str
+    function: Callable[[Datasets, Halo, Priors], None]
+    default_priors: Callable[[Datasets, Halo], dict[str, Any]] | None = None
+    note: str = ""
+    source: tuple[str, str] | None = None
+    """The code and the path of a model file."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A model file travels as its code, so that workers need not see the file.
+        if self.source is not None:
+            return model_from_source, self.source
+        return Model, (self.name, self.function, self.default_priors, self.note)
+
+
+def common_priors(datasets: Datasets) -> dict[str, Prior]:
+    """The default priors of the WIMP and of each declared background."""
+    priors: dict[str, Prior] = {"mass": MASS_PRIOR, "cross_section": CROSS_SECTION_PRIOR}
+    for name, dataset in datasets.items():
+        if (background := dataset.detector.background) is not None:
+            events = float(background.events)
+            sigma = events * float(background.uncertainty)
+            priors[f"background_{name}"] = Normal(events, sigma) if sigma else Fixed(events)
+    return priors
+
+
+def fixed_halo(datasets: Datasets, halo: Halo, priors: Priors) -> None:
+    """The mass and the cross section, for the given halo."""
+    observe(datasets, sample("mass", priors), halo, priors)
+
+
+def uncertain_halo(datasets: Datasets, halo: Any, priors: Priors) -> None:
+    """The same with v0, the cut in speed and the density uncertain. v_earth moves with v0."""
+    mass, v0 = sample("mass", priors), sample("v0", priors)
+    v_earth = numpyro.deterministic("v_earth", jnp.abs(halo.v_earth + v0 - halo.v0))
+    varied = type(halo)(v0, v_earth, sample(_cut_of(halo), priors), sample("density", priors))
+    observe(datasets, mass, varied, priors)
+
+
+def _cut_of(halo: Halo) -> str:
+    if not isinstance(halo, StandardHalo | ShiftedMaxwellian):
+        raise InputError(
+            f"uncertain-halo varies a Maxwellian, and cannot start from a {type(halo).__name__}. "
+            "Give it a standard halo, or use fixed-halo or free-halo."
+        )
+    return "v_escape" if isinstance(halo, StandardHalo) else "v_max"
+
+
+def _uncertain_halo_priors(datasets: Datasets, halo: Any) -> dict[str, Any]:
+    cut = getattr(halo, _cut_of(halo))
+    return {
+        "v0": Normal(halo.v0, 20.0, low=halo.v0 / 4),
+        _cut_of(halo): Normal(cut, 40.0, low=cut / 4),
+        "density": LogNormal(halo.density, 0.3),
+    }
+
+
+def free_halo(datasets: Datasets, halo: Halo, priors: Priors) -> None:
+    """Any speed distribution, as shares of shells. Only the given halo's density is used.
+
+    The shells start at the slowest speed that reaches a threshold, as the data say nothing of
+    slower WIMPs.
+    """
+    mass, fastest = sample("mass", priors), sample("max_speed", priors)
+    visible = slowest_visible_speed((dataset.detector for dataset in datasets.values()), mass)
+    # Where no WIMP is fast enough, the shells lie just below the fastest and give no signal.
+    slowest = numpyro.deterministic("slowest_speed", jnp.minimum(visible, 0.999 * fastest))
+    shares = sample("shells", priors)
+    if shares.ndim != 1:
+        raise InputError('The prior of shells must be such as {kind = "dirichlet", size = 10}.')
+    observe(datasets, mass, ShellHalo(shares, slowest, fastest, halo.density), priors)
+
+
+def _free_halo_priors(datasets: Datasets, halo: Halo) -> dict[str, Any]:
+    return {"shells": Dirichlet(10), "max_speed": Fixed(800.0)}
+
+
+MODELS = {
+    model.name: model
+    for model in (
+        Model("fixed-halo", fixed_halo),
+        Model("uncertain-halo", uncertain_halo, _uncertain_halo_priors),
+        Model(
+            "free-halo",
+            free_halo,
+            _free_halo_priors,
+            "The cross section and fp2 are the true ones times the share of WIMPs that are fast "
+            "enough to reach a threshold (faster than slowest_speed).",
+        ),
+    )
+}
+
+
+def checked_model(model: Any) -> Model:
+    """A ``Model`` from a built-in one's name, a ``Model`` or a NumPyro function."""
+    if isinstance(model, Model):
+        return model
+    if callable(model):
+        return Model(getattr(model, "__name__", "model"), model)
+    if str(model).endswith(".py"):
+        raise InputError(f"A model file is code. Load it with jaxdm.read_model({str(model)!r}).")
+    if not isinstance(model, str) or model not in MODELS:
+        raise unknown_name("model", model, MODELS)
+    return MODELS[model]
+
+
+@functools.cache
+def model_from_source(code: str, path: str) -> Model:
+    """Run a model file's code. The same code gives the same model, which is compiled once."""
+    module = types.ModuleType(f"jaxdm_model_{hashlib.sha256(code.encode()).hexdigest()[:16]}")
+    module.__file__ = path
+    sys.modules[module.__name__] = module  # where dataclasses look for their module
+    exec(compile(code, path, "exec"), module.__dict__)
+    if not callable(function := getattr(module, "model", None)):
+        raise InputError(f"{path} must define a function model(datasets, halo, priors).")
+    priors, note = getattr(module, "default_priors", None), getattr(module, "NOTE", "")
+    return Model(Path(path).stem, function, priors, note, (code, path))
