@@ -53,22 +53,22 @@ class PiecewiseLinear(eqx.Module):
         segment, offset, slope = self.locate(x)
         return totals[segment] + offset * (values[segment] + slope * offset / 2)
 
-    def moment(self, start: Numbers, stop: Numbers) -> Array:
-        """The integral from ``start`` to ``stop`` of the function × (x − their midpoint)."""
+    def moments(self, start: Numbers, stop: Numbers) -> tuple[Array, Array]:
+        """The integrals from ``start`` to ``stop`` of the function, and of it × (x − midpoint)."""
         knots, values = jnp.asarray(self.x), jnp.asarray(self.y)
-
-        def of_line(x0: Array, y0: Array, x1: Array, y1: Array) -> Array:
-            return (x1 - x0) * (x0 * (2 * y0 + y1) + x1 * (y0 + 2 * y1)) / 6
-
-        totals = running_total(of_line(knots[:-1], values[:-1], knots[1:], values[1:]))
         ends = jnp.stack([start, stop])
-        segment, _, slope = self.locate(ends)
-        about_zero = totals[segment] + of_line(knots[segment], values[segment], ends, self(ends))
-        antiderivative = about_zero - ends.mean(axis=0, keepdims=True) * self.integral(ends)
-        # The difference of antiderivatives has no digits left where the interval is very short.
+        segment, offset, slope = self.locate(ends)
+        x, y = knots[segment], values[segment]
+        whole = _line_moments(knots[:-1], values[:-1], knots[1:], values[1:])
+        rest = _line_moments(x, y, ends, y + slope * offset)
+        area, about_zero = (
+            jnp.diff(running_total(terms)[segment], axis=0)[0] + (last[1] - last[0])
+            for terms, last in zip(whole, rest, strict=True)
+        )
+        # A difference of antiderivatives has no digits left where the interval is very short.
         straight = (segment[0] == segment[1]) & (slope[0] == slope[1])
         exact = slope[0] * (stop - start) ** 3 / 12
-        return jnp.where(straight, exact, antiderivative[1] - antiderivative[0])
+        return area, jnp.where(straight, exact, about_zero - area * (start + stop) / 2)
 
     @property
     def support(self) -> tuple[Array, Array]:
@@ -77,3 +77,8 @@ class PiecewiseLinear(eqx.Module):
         first = jnp.maximum(jnp.argmax(filled) - 1, 0)
         last = jnp.maximum(jnp.argmax(filled[::-1]) - 1, 0)
         return knots[first], knots[-1 - last]
+
+
+def _line_moments(x0: Array, y0: Array, x1: Array, y1: Array) -> tuple[Array, Array]:
+    """∫ y dx and ∫ x y dx along the straight line between two points."""
+    return (x1 - x0) * (y0 + y1) / 2, (x1 - x0) * (x0 * (2 * y0 + y1) + x1 * (y0 + 2 * y1)) / 6

@@ -29,8 +29,8 @@ class ConstantEfficiency(eqx.Module):
     def integral(self, energy: Numbers) -> Array:
         return self.value * jnp.asarray(energy)
 
-    def moment(self, start: Numbers, stop: Numbers) -> Array:
-        return jnp.zeros_like(start)
+    def moments(self, start: Numbers, stop: Numbers) -> tuple[Numbers, Numbers]:
+        return self.value * (stop - start), 0.0
 
     @property
     def knots(self) -> Numbers:
@@ -55,8 +55,8 @@ class TabulatedEfficiency(eqx.Module):
     def integral(self, energy: Numbers) -> Array:
         return self.table.integral(energy)
 
-    def moment(self, start: Numbers, stop: Numbers) -> Array:
-        return self.table.moment(start, stop)
+    def moments(self, start: Numbers, stop: Numbers) -> tuple[Numbers, Numbers]:
+        return self.table.moments(start, stop)
 
     @property
     def knots(self) -> Numbers:

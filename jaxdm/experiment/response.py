@@ -100,8 +100,8 @@ class _Lines(NamedTuple):
     def recorded(self, efficiency: Efficiency, up_to: Array) -> Array:
         """Events/(kg·day) from each cell's start up to an energy in it, exact in the efficiency."""
         midway = self.mean + self.slope * (up_to - self.stop) / 2
-        kept = efficiency.integral(up_to) - efficiency.integral(self.start)
-        return midway * kept + self.slope * efficiency.moment(self.start, up_to)
+        kept, tilt = efficiency.moments(self.start, up_to)
+        return midway * kept + self.slope * tilt
 
 
 def _sum_over_channels(
