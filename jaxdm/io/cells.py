@@ -13,7 +13,8 @@ _COMMENT = re.compile(r'"?(?!#(?:N/A|NV|[A-Z/0]+[!?])(?:[,;\t"]|$))(?:#+:?|%+|//
 _TRAILING_COMMENT = re.compile(r"(?<=[\d.])\s*#\s.*|(?<=[\d.])\s+#.*")
 _NUMBER = re.compile(r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+−]?\d+)?\s?%?", re.ASCII)
 _DAMAGED_NUMBER = re.compile(
-    r"\W*\d.*|\w?[.,]\d+|[-+]?(?:nan|inf|infinity|n/?a|null|none|missing)|[-–—?*.]+|#.*",
+    r"\W*\d.*|(?:\w?|\w+\.? \d*)[.,]\d+"
+    r"|[-+]?(?:nan|inf|infinity|n/?a|null|none|missing)|[-–—?*.]+|#.*",
     re.IGNORECASE,
 )
 
@@ -24,8 +25,8 @@ class Line(NamedTuple):
 
 
 def is_blank(text: str) -> bool:
-    """Whether the line is empty, or a spreadsheet's row of empty cells."""
-    return not text.strip(_PADDING + ',;"')
+    """Whether the line is empty, or a row of empty cells. A lone "" is a missing value."""
+    return not text.strip(_PADDING + ',;"') and text.strip() != '""'
 
 
 def comment_text(text: str) -> str | None:
@@ -72,4 +73,7 @@ _TO_PYTHON = str.maketrans({",": ".", "d": "e", "D": "e", "−": "-", "%": None}
 
 
 def to_float(number: str) -> float:
-    return float(number.translate(_TO_PYTHON))
+    try:
+        return float(number)
+    except ValueError:
+        return float(number.translate(_TO_PYTHON))

@@ -20,7 +20,7 @@ _RESCALED = re.compile(
 
 
 class Request(NamedTuple):
-    """A quantity to read, with the user's choice of column (a name, or a number from 1) and unit."""
+    """A quantity to read, with the user's choice of column and unit."""
 
     quantity: Quantity
     column: str | int | None = None
@@ -38,6 +38,8 @@ def read_columns(table: Table, requests: Sequence[Request]) -> list[NDArray[np.f
         if request.quantity is ENERGY:
             _warn_of_electron_equivalent(table, table.names[column], request.unit)
         arrays.append(np.ascontiguousarray(values))
+    if len(requests) == 1 and requests[0].column is None:
+        _warn_of_other_name(table, table.names[columns[0]])
     return arrays
 
 
@@ -83,6 +85,7 @@ def _by_name(table: Table, quantity: Quantity, taken: Sequence[int | None]) -> i
     named = [i for i, name in enumerate(table.names) if i not in taken and quantity.is_named(name)]
     if len(named) > 1:
         named = [i for i in named if not is_side_column(table.names[i])] or named
+        named = [i for i in named if quantity.has_word(table.names[i])] or named
     if len(named) > 1 and quantity.option:
         return None
     if len(named) > 1:
@@ -102,7 +105,7 @@ def _undecided(table: Table, quantity: Quantity, candidates: Sequence[int]) -> I
 
 def _by_position(table: Table, missing: list[Quantity], taken: Sequence[int | None]) -> list[int]:
     """The columns that are left, if they are just as many as are still wanted."""
-    free = [i for i in table.numeric if i not in taken]
+    free = [i for i in sorted([*table.numeric, *table.unnamed_text]) if i not in taken]
     free = [i for i in free if not (table.names[i] and is_index_name(table.names[i]))] or free
     if len(free) == len(missing) + 1 and _is_index(table, free):
         if len(missing) > 1 and not any(table.names):
@@ -113,13 +116,7 @@ def _by_position(table: Table, missing: list[Quantity], taken: Sequence[int | No
     if len(free) < len(missing):
         raise InputError(
             f"{table.header_place}: no column of numbers is left for the {missing[-1].name}. "
-            "Part the columns with commas, semicolons, tabs or spaces."
-        )
-    name = table.names[free[0]]
-    if len(taken) == 1 and words(name) and (len(table.names) > 1 or len(name.split()) == 1):
-        warn(
-            f"{table.header_place}: {name!r} is not the name of an energy, but is read as one. "
-            "If that is right, confirm it with the option column."
+            "Give each row its numbers, parted by a comma, a semicolon, a tab or spaces."
         )
     return free
 
@@ -154,15 +151,24 @@ def _unit(table: Table, name: str, request: Request) -> str:
             f"{table.header_place}: the unit of the column {name!r} is not clear. {remedy} "
             "Convert any other scale first."
         )
-    if stated:
-        return stated[0]
+    unit = stated[0] if stated else units.default
+    if stated and request.quantity.has_word(name) and not _is_sentence(name):
+        return unit
+    # With no plain header to go by, every unit that the file mentions must agree.
+    is_declared = re.search(rf"(?i)(?:[(\[]|\bin |units?\W+){re.escape(unit)}", name)
+    if unit != units.default and _is_sentence(name) and not is_declared:
+        raise InputError(f"{table.header_place} mentions {unit}, but is no header. {remedy}")
     for note in table.notes:
-        if others := set(units.mentioned(note.text.lstrip("%"))) - {units.default}:
+        if others := set(units.mentioned(note.text.lstrip("% "))) - {unit}:
             raise InputError(
-                f"{table.path}, line {note.number} mentions {min(others)}, but no header gives "
+                f"{table.path}, line {note.number} mentions {min(others)}, and no header settles "
                 f"the unit of the {request.quantity.name}. {remedy}"
             )
-    return units.default
+    return unit
+
+
+def _is_sentence(name: str) -> bool:
+    return len(words(name)) > 4
 
 
 def _has_other_unit(name: str) -> bool:
@@ -172,7 +178,7 @@ def _has_other_unit(name: str) -> bool:
     bracket = re.search(r"[(\[]([^)\]]*)[)\]]\s*$", name)
     if not bracket or _REMARKS.fullmatch(bracket[1].strip()):
         return False
-    return bracket[0].startswith("[") or (len(words(name)) < 3 and " " not in bracket[1])
+    return bracket[0].startswith("[") or len(words(name)) < 3
 
 
 def _warn_of_electron_equivalent(table: Table, name: str, unit: str | None) -> None:
@@ -182,4 +188,14 @@ def _warn_of_electron_equivalent(table: Table, name: str, unit: str | None) -> N
         warn(
             f"{table.path} holds electron-equivalent energies, which are not recoil energies. "
             "They are used as they are: convert them with the detector's quenching factor first."
+        )
+
+
+def _warn_of_other_name(table: Table, name: str) -> None:
+    """An event list has no second column whose range would give a wrong choice away."""
+    may_be_title = len(table.names) == 1 and len(name.split()) > 1
+    if words(name) and not may_be_title and (is_side_column(name) or not ENERGY.is_named(name)):
+        warn(
+            f"{table.header_place}: {name!r} is not the name of an energy, but is read as one. "
+            "If that is right, confirm it with the option column."
         )

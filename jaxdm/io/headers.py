@@ -28,16 +28,22 @@ def find_header(
     plain = [line for line in above if cells.comment_text(line.text) is None]
     comments = [line for line in above if cells.comment_text(line.text) is not None]
     found = _named_row(plain[-2:], delimiter, widths)
-    if found and _names_an_axis(found[1]):
+    if found and names_an_axis(found[1]):
         return found
     for end in range(len(comments), 0, -1):
         commented = _named_row(comments[max(end - 2, 0) : end], delimiter, widths)
-        if commented and _names_an_axis(commented[1]) and (not found or found[0] < commented[0]):
+        if commented and names_an_axis(commented[1]) and (not found or found[0] < commented[0]):
             return commented
     return found
 
 
-def _names_an_axis(names: list[str]) -> bool:
+def is_units_row(row: list[str]) -> bool:
+    """Whether each cell is a unit, or a mark that the column has none."""
+    others = [cell for cell in row if not is_unit(cell) and not re.fullmatch(r"[(\[].*[)\]]", cell)]
+    return len(others) < len(row) and set(others) <= {"", "-", "1"}
+
+
+def names_an_axis(names: list[str]) -> bool:
     return any(quantity.is_named(name) for name in names for quantity in (ENERGY, SPEED))
 
 
@@ -46,8 +52,7 @@ def _named_row(lines: list[Line], delimiter: str, widths: set[int]) -> tuple[int
     if not lines:
         return None
     units = cells.split(_uncommented(lines[-1]), delimiter)
-    are_units = all(is_unit(cell) or re.fullmatch(r"[(\[].*[)\]]|[-1]?", cell) for cell in units)
-    if len(lines) == 2 and are_units:
+    if len(lines) == 2 and is_units_row(units):
         names = _names(lines[0], delimiter, widths)
         if names and (
             len(units) == len(names) or (delimiter != SPACES and len(units) < len(names))

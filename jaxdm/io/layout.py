@@ -8,7 +8,7 @@ from pathlib import Path
 from jaxdm.core.errors import InputError
 from jaxdm.io import cells
 from jaxdm.io.cells import SPACES, Line
-from jaxdm.io.headers import find_header, is_rule
+from jaxdm.io.headers import find_header, is_rule, is_units_row, names_an_axis
 from jaxdm.io.quantities import ENERGY
 from jaxdm.io.units import is_unit
 
@@ -44,9 +44,10 @@ def find_layout(path: Path, head: list[Line], columns: int, decimal: str | None)
     numeric = [i for i in range(width) if 2 * sum(_has_number(row, i) for row in rows) >= len(rows)]
     if not numeric:
         return None
-    first_row = _first_row(content, delimiter, numeric)
+    widths = {width, max(map(len, rows))}
+    first_row = _first_row(content, delimiter, numeric, widths)
     above = [line for line in head if line.number < first_row.number]
-    header = find_header(above, delimiter, {width, max(map(len, rows))})
+    header = find_header(above, delimiter, widths)
     header_line, names = header or (None, [""] * width)
     names = names + [""] * (width - len(names))
     notes = [line for line in above if line.number != header_line]
@@ -100,11 +101,16 @@ def _comma_or_spaces(path: Path, head: list[Line], body: list[Line]) -> str:
     header = find_header(above, SPACES, {1})
     name = header[1][0] if header else ""
     parts = cells.split(name, ",")
-    if ENERGY.is_named(name) and (len(parts) == 1 or is_unit(parts[-1])):
+    if (
+        parts
+        and ENERGY.is_named(parts[0])
+        and all(map(is_unit, parts[1:]))
+        and not is_unit(parts[0])
+    ):
         return SPACES
-    if header and "," in next(line.text for line in above if line.number == header[0]):
-        if ", " not in name:
-            return ","
+    written = next((line.text for line in above if header and line.number == header[0]), "")
+    if "," in written and ", " not in written:
+        return ","
     example = next(line for line in body if "," in line.text)
     raise InputError(
         f"{path}, line {example.number}: {example.text.strip()!r} could be one number with a "
@@ -112,32 +118,43 @@ def _comma_or_spaces(path: Path, head: list[Line], body: list[Line]) -> str:
     )
 
 
-def _first_row(content: list[Line], delimiter: str, numeric: list[int]) -> Line:
-    """The first line of numbers, or a damaged row just above it, which is then reported."""
+def _first_row(content: list[Line], delimiter: str, numeric: list[int], widths: set[int]) -> Line:
+    """The first line of numbers, or a damaged row above it, which must not pass for a title."""
     lines = [line for line in content if not is_rule(line.text)]
     rows = [cells.split(line.text, delimiter) for line in lines]
-    complete = (
-        position
-        for position, row in enumerate(rows)
-        if all(_has_number(row, i) for i in numeric) and not _is_prose(row, numeric, rows[-1])
+    model = next((row for row in reversed(rows) if _is_complete(row, numeric)), rows[-1])
+    starts = (
+        i
+        for i, row in enumerate(rows)
+        if _is_complete(row, numeric) and _is_row(row, numeric, model)
     )
-    start = next(complete, len(rows) - 1)
-    while start and _is_damaged_row(rows[start - 1], numeric, rows[start]):
+    start = next(starts, len(rows) - 1)
+    while start and _is_row(rows[start - 1], numeric, model):
         start -= 1
-    return lines[start]
+    named = [i for i in range(start) if not is_units_row(rows[i])]
+    headers = [i for i in named if _is_header(lines[i], delimiter, widths)]
+    return lines[min([start, *(i for i in named if headers and i > headers[-1])])]
 
 
-def _is_prose(row: list[str], numeric: list[int], model: list[str]) -> bool:
-    """Whether a line has words where rows have none, as the title "2013 silicon run" does."""
-    if len(model) > len(numeric) and len(row) == len(model):
-        return False
-    return len(re.findall(r"[^\W\d]{3,}", " ".join(row))) > 1 and all(
-        cells.is_number(cell) for cell in model if cell
-    )
+def _is_complete(row: list[str], numeric: list[int]) -> bool:
+    return all(_has_number(row, i) for i in numeric)
 
 
-def _is_damaged_row(row: list[str], numeric: list[int], model: list[str]) -> bool:
-    if len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]:
-        return False  # pandas numbers the columns that have no name
+def _is_header(line: Line, delimiter: str, widths: set[int]) -> bool:
+    """Whether the line names the columns, so that whatever follows it is a row."""
+    header = find_header([line], delimiter, widths)
+    return header is not None and names_an_axis(header[1])
+
+
+def _is_row(row: list[str], numeric: list[int], model: list[str]) -> bool:
+    """Whether the cells are a row like the model, though perhaps with a mistyped number."""
+    if is_units_row(row) or (len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]):
+        return False  # the second is how pandas heads columns that have no name
+    starts_with_decimal = bool(row) and re.match(r"\d*[.,]\d", row[0])
+    has_words = len(re.findall(r"[^\W\d]{3,}", " ".join(row))) > 1
+    if has_words and len(model) == len(numeric) and not starts_with_decimal:
+        return False  # a title such as "2013 silicon run"
     values = [row[i] for i in numeric if i < len(row)]
-    return any(map(cells.resembles_number, values)) and not _is_prose(row, numeric, model)
+    if len(model) == 1:
+        values.append(" ".join(row) or "-")
+    return any(map(cells.resembles_number, values))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from jaxdm.io.units import EFFICIENCY_UNITS, ENERGY_UNITS, SPEED_UNITS, Units
 
 _SIDE_COLUMN = re.compile(
-    r"err(?:or)?s?|unc|uncertainty|sigma|std|stat|sys|syst|resolution|width|delta|de|"
+    r"err(?:or)?s?|unc|uncertainty|sigma|std|stat|sys|syst|resolution|width|delta|"
     r"low|high|lo|hi|lower|upper|min|max|threshold"
 )
 _INDEX = re.compile(r"(?:event|evt|row)?\W?_?(?:|i|n|id|idx|index|no|nr|num|number)\W?|unnamed: 0")
@@ -36,17 +36,19 @@ class Quantity:
     units: Units | None = None
     option: str = ""
 
+    def has_word(self, name: str) -> bool:
+        return any(re.fullmatch(self.word_pattern, word) for word in words(name))
+
     def is_named(self, name: str) -> bool:
-        if any(re.fullmatch(self.word_pattern, word) for word in words(name)):
+        """By a word, or else by a unit."""
+        if self.has_word(name):
             return True
         # A rate per keV is no energy.
         is_ratio = re.search(r"[(\[][^)\]]*(?:/|-1|⁻¹).*eV|eV\W*(?:-1|⁻¹)|\bper\b|s/keV", name)
         return bool(self.units and self.units.mentioned(name) and not is_ratio)
 
 
-ENERGY = Quantity(
-    "energy", r"[eé]nerg.*|.*energy|recoils?|e|er|enr|eee|erec|erecoil|q", ENERGY_UNITS
-)
+ENERGY = Quantity("energy", r".?nerg.*|.*energy|recoils?|e|er|enr|eee|erec|erecoil|q", ENERGY_UNITS)
 SPEED = Quantity("speed", r"speeds?|velocity|velocities|v", SPEED_UNITS)
 EFFICIENCY = Quantity(
     "efficiency", r"eff.*|eps|epsilon|ε|acceptance|survival|probability", EFFICIENCY_UNITS, "value_"

@@ -62,7 +62,8 @@ def read_efficiency(
 ) -> TabulatedEfficiency:
     """An efficiency against energy. ``value_unit`` is ``"fraction"`` or ``"percent"``."""
     requests = Request(ENERGY, column, unit), Request(EFFICIENCY, value_column, value_unit)
-    energies, values = _read_curve(path, *requests, decimal, ceiling=1.0)
+    table = open_table(path, columns=2, decimal=decimal)
+    energies, values = _read_curve(table, *requests, ceiling=1.0)
     with located(path):
         return TabulatedEfficiency(energies, values)
 
@@ -80,7 +81,7 @@ def read_background(
 ) -> TabulatedBackground:
     """A background's shape against energy, scaled to ``events`` in the detector's window."""
     requests = Request(ENERGY, column, unit), Request(SPECTRUM, value_column)
-    curve = _read_curve(path, *requests, decimal)
+    curve = _read_curve(open_table(path, columns=2, decimal=decimal), *requests)
     with located(path):
         return TabulatedBackground(*curve, events=events, uncertainty=uncertainty, window=window)
 
@@ -96,18 +97,27 @@ def read_halo(
 ) -> TabulatedHalo:
     """The distribution f₁ of speeds in the laboratory, in any normalisation."""
     requests = Request(SPEED, column, unit), Request(DISTRIBUTION, value_column)
-    speeds, values = _read_curve(path, *requests, decimal)
+    table = open_table(path, columns=2, decimal=decimal)
+    named = {word for name in table.names for word in words(name)}
+    if (
+        named & {"eta", "η"}
+        and not any(map(DISTRIBUTION.has_word, table.names))
+        and value_column is None
+    ):
+        raise InputError(
+            f"{table.header_place}: this is a table of η(v_min). Give f₁(v) = −v dη/dv instead."
+        )
+    speeds, values = _read_curve(table, *requests)
     with located(path):
         return TabulatedHalo(speeds, values, density)
 
 
 def _read_curve(
-    path: str | Path, axis: Request, value: Request, decimal: str | None, ceiling: float = np.inf
+    table: Table, axis: Request, value: Request, ceiling: float = np.inf
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    table = open_table(path, columns=2, decimal=decimal)
     x, y = read_columns(table, [axis, value])
     if len(x) < 2:
-        raise InputError(f"{path} has {len(x)} row(s). A curve needs two or more.")
+        raise InputError(f"{table.path} has {len(x)} row(s). A curve needs two or more.")
     order = _rising_order(table, axis.quantity.name, x, y)
     x = _clipped(table, axis.quantity.name, x, np.inf)
     return x[order], _clipped(table, value.quantity.name, y, ceiling)[order]

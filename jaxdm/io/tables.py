@@ -33,6 +33,8 @@ class Table(abc.ABC):
     path: Path
     names: list[str]
     numeric: list[int]
+    unnamed_text: Sequence[int] = ()
+    """Columns that have neither a name nor numbers, and may be a damaged one that is wanted."""
     notes: Sequence[Line] = ()
     """What the file says besides its header and its numbers."""
     header_line: int | None = None
@@ -118,7 +120,7 @@ class EmptyTable(Table):
                     "and the file has none. Write plain numbers, with their unit in the header."
                 )
             raise InputError(
-                f"{path} is empty. For a run with no events, give it the header energy_keV."
+                f"{path} is empty. An event list with no events needs a header, such as energy_keV."
             )
         self.path, self.names, self.numeric, self.header_line = path, ["energy"], [0], header[0]
 
@@ -144,6 +146,12 @@ class TextTable(Table):
         self.names = [
             f"{name} %" if i in self._percent else name for i, name in enumerate(layout.names)
         ]
+        text = (
+            i
+            for i, cell in enumerate(first)
+            if cell and i not in self.numeric and not is_unit(cell)
+        )
+        self.unnamed_text = [] if any(layout.names) else [i for i in text if i < len(self.names)]
         units = [Line(layout.first_row.number, cell) for cell in first if is_unit(cell)]
         self.notes = layout.notes + units
         self._line_numbers = array.array("q", [layout.first_row.number])

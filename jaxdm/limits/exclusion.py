@@ -99,25 +99,37 @@ _NO_LIMIT = (math.nan, math.nan)
 
 def _by_max_gap(runs: list[Dataset], halo: Halo, confidence: float) -> _Limit:
     @functools.lru_cache(maxsize=1)
-    def gap_edges(members: tuple[int, ...]) -> NDArray[np.float64]:
+    def gap_edges(members: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+        # Only the outermost edges bound a gap: one may run on from a window into the next.
+        windows = np.array([runs[i].detector.window for i in members])
+        events = [runs[i].events for i in members]
         return np.unique(
-            np.concatenate([np.r_[runs[i].events, runs[i].detector.window] for i in members])
+            np.concatenate([[windows.min(), windows.max()], *events]), return_counts=True
         )
 
     def limit_at(wimp: Wimp) -> tuple[float, float]:
         members = tuple(_signals(runs, wimp, halo)) if len(runs) > 1 else (0,)
         if not members:
             return _NO_LIMIT
-        below = sum(
-            _counts_below(gap_edges(members), runs[i].detector, wimp, halo) for i in members
-        )
-        gaps = np.diff(below)
+        edges, repeats = gap_edges(members)
+        gaps = np.diff(sum(_counts_below(edges, runs[i].detector, wimp, halo) for i in members))
         expected = gaps.sum()
         if not expected > 0:
             return _NO_LIMIT
+        _warn_of_rounding(repeats, int(gaps.argmax()))
         return max_gap_limit(gaps.max() / expected, confidence), expected
 
     return limit_at
+
+
+def _warn_of_rounding(repeats: NDArray, gap: int) -> None:
+    """Rounding piles events up at a few energies, and so opens gaps that were not in the data."""
+    at_ends = [repeats[edge] for edge in (gap, gap + 1) if 0 < edge < len(repeats) - 1]
+    if at_ends and min(at_ends) >= 3:
+        warn(
+            "The largest gap ends at energies that many events share. If they were rounded or "
+            "binned, the limit is too strong: give more digits, or use the method poisson."
+        )
 
 
 def _by_counting(runs: list[Dataset], halo: Halo, confidence: float) -> _Limit:
@@ -210,7 +222,7 @@ def _warn_of_reach(limits: UpperLimits, runs: list[Dataset], halo: Halo) -> None
     if in_tail.any():
         warn(
             f"The limit {_at(limits.masses[in_tail])} rests on recoils measured over "
-            f"{_TRUSTED_TAIL:g}σ too high. Quote it only if the resolution is Gaussian that far out."
+            f"{_TRUSTED_TAIL:g}σ too high. Quote it only if the resolution's tail is Gaussian."
         )
 
 

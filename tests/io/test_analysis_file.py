@@ -1,0 +1,197 @@
+from pathlib import Path
+
+import equinox as eqx
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxdm
+from jaxdm import InputError, JaxdmWarning, read_analysis
+from jaxdm.experiment.detector import AdaptiveBin
+from jaxdm.io.units import parse_exposure
+
+
+def dataset(**changes):
+    keys = {"target": '"Si28"', "events": "[8.2, 9.5]", "exposure": 10, "window": "[7, 100]"}
+    lines = (f"{key} = {value}\n" for key, value in (keys | changes).items() if value is not None)
+    return "[[dataset]]\n" + "".join(lines)
+
+
+@pytest.fixture
+def read(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "new.csv").write_text("a,b\n1.5,8200\n2.5,9500\n")
+    (tmp_path / "data" / "list.txt").write_text("8.2\n9.5\n")
+    (tmp_path / "curve.txt").write_text("0 0\n200 0.8\n")
+
+    def read(text, encoding="utf-8"):
+        (tmp_path / "analysis.toml").write_bytes(text.encode(encoding))
+        return read_analysis(tmp_path / "analysis.toml")
+
+    return read
+
+
+def test_a_file_of_format_1_is_read_in_full():
+    analysis = read_analysis(Path(__file__).parents[1] / "data" / "analysis-v1.toml")
+    assert (analysis.mass, analysis.mass_error, analysis.priors) == (50, 2.5, {"mass": [5, 500]})
+    assert analysis.halo == jaxdm.ShiftedMaxwellian(v0=200, density=0.4)
+    assert list(analysis.datasets) == ["crystal", "Ge76"]
+    crystal, germanium = analysis.datasets.values()
+    assert_array_equal(crystal.events, [3, 12.5])
+    assert (crystal.outside, germanium.count) == (1, 0)
+    detector = crystal.detector
+    assert (detector.exposure, detector.window, detector.form_factor) == (2000, (1, 40), "helm")
+    assert isinstance(detector.first_bin, AdaptiveBin)
+    assert_allclose([detector.efficiency[x](20.0) for x in ("Ca", "W", "O")], [0.5, 1, 0.4])
+    assert_allclose(detector.resolution(4.0), 0.5)
+    assert detector.background == jaxdm.ExponentialBackground(
+        5, events=2, uncertainty=0.3, window=(2, 20)
+    )
+    assert germanium.detector == jaxdm.Detector(
+        "Ge76", 100, (0, 100), form_factor="woods-saxon", first_bin=5, resolution=0.25
+    )
+
+
+def test_defaults(read):
+    analysis = read(dataset())
+    assert analysis.datasets["Si28"].detector == jaxdm.Detector("Si28", 10, (7, 100))
+    assert analysis.halo == jaxdm.StandardHalo()
+    assert (analysis.mass, analysis.mass_error, analysis.priors) == (None, 0, {})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"events": '"data/list.txt"'},
+        {"events": r"'data\list.txt'"},
+        {"events": r'"data\\list.txt"'},
+        {"events": '"data/new.csv"', "column": '"b"', "unit": '"eV"'},
+        {"events": '{ file = "data/new.csv", column = 2, unit = "eV" }'},
+    ],
+)
+def test_event_files_are_relative_to_the_analysis_file(read, keys):
+    assert_array_equal(read(dataset(**keys)).datasets["Si28"].events, [8.2, 9.5])
+
+
+@pytest.mark.parametrize(
+    "efficiency",
+    [
+        "0.2",
+        '"curve.txt"',
+        "[[0, 0], [100, 0.4]]",
+        '{ Si = "curve.txt" }',
+        '{ file = "curve.txt", value_unit = "fraction" }',
+        '{ Si = { file = "curve.txt", column = 1 } }',
+    ],
+)
+def test_efficiencies(read, efficiency):
+    detector = read(dataset(efficiency=efficiency)).datasets["Si28"].detector
+    assert_allclose(detector.efficiency_of("Si")(50.0), 0.2)
+
+
+@pytest.mark.parametrize("source", ['file = "curve.txt"', "table = [[0, 0], [200, 1]]"])
+def test_tabulated_background(read, source):
+    background = f'{{ kind = "tabulated", {source}, events = 3, window = [10, 20] }}'
+    detector = read(dataset(background=background)).datasets["Si28"].detector
+    assert_allclose(detector.background.cumulative(15.0), 3 * (15**2 - 10**2) / (20**2 - 10**2))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{ v0 = 220, density = 0.4 }", jaxdm.StandardHalo(220, density=0.4)),
+        ('"shifted-maxwellian"', jaxdm.ShiftedMaxwellian()),
+        ('{ kind = "stream", speed = 300, dispersion = 9 }', jaxdm.Stream(300, 9)),
+        (
+            '{ kind = "standard-with-stream", share = 0.1, v0 = 200 }',
+            jaxdm.halo_with_stream(0.1, base=jaxdm.StandardHalo(200)),
+        ),
+        ('{ kind = "standard-with-dark-disk", lag = 30 }', jaxdm.halo_with_dark_disk(lag=30)),
+        ('{ kind = "tabulated", file = "curve.txt" }', jaxdm.TabulatedHalo([0, 200], [0, 0.8])),
+        (
+            '{ kind = "tabulated", table = [[0, 0], [9, 1]], density = 1 }',
+            jaxdm.TabulatedHalo([0, 9], [0, 1], 1),
+        ),
+        (
+            '{ kind = "mixture", components = [{ v0 = 9 }, "stream"], fractions = [0.7, 0.3] }',
+            jaxdm.HaloMixture([jaxdm.StandardHalo(9), jaxdm.Stream()], [0.7, 0.3]),
+        ),
+    ],
+)
+def test_halos(read, text, expected):
+    assert eqx.tree_equal(read(f"halo = {text}\n{dataset()}").halo, expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_saved_on_windows(read, encoding):
+    assert list(read(dataset(name='"Süd"').replace("\n", "\r\n"), encoding).datasets) == ["Süd"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (dataset(exposur=1), "dataset 1: Unknown key 'exposur'. Did you mean 'exposure'"),
+        ("[halo]\nv_esc = 5\n" + dataset(), "halo: .* Did you mean 'v_escape'"),
+        (dataset().replace("dataset", "datasets"), "Did you mean 'dataset'"),
+        ('halo = "standart"\n' + dataset(), "Did you mean 'standard'"),
+        (dataset(efficiency='{ fil = "x" }'), "efficiency: .* Did you mean 'file'"),
+        (dataset(resolution="{ const = 1 }"), "Did you mean 'constant'"),
+        (dataset(background="{ events = 1 }"), "background: .* with a kind"),
+        (dataset(background='{ kind = "constant" }'), "background, events is missing"),
+        (dataset(background='{ kind = "tabulated", events = 1 }'), "either file"),
+        (dataset(window=None), "dataset 1, window is missing"),
+        (dataset(window="[0,3, 40]"), "window: .* at most 2"),
+        (dataset(window="[100, 7]"), "dataset 1: .* reversed"),
+        (dataset(events='[8.2, "9"]'), "events 2 must be a number, not '9'"),
+        (dataset(events="[8.2, nan]"), "finite"),
+        (dataset(events=3), "events: Expected a list of energies or a path"),
+        (dataset(events='"absent.csv"'), r"absent\.csv does not exist"),
+        (dataset(unit='"eV"'), "unit can only go with"),
+        (dataset(efficiency="true"), "efficiency: Expected"),
+        (dataset(exposure="true"), "exposure"),
+        (dataset(exposure='"3 kg"'), "Cannot read the exposure"),
+        (dataset(exposure="140,2"), "line 4.* decimal point"),
+        (dataset(exposure="3 kg day"), "needs quotes"),
+        (dataset(target="“Si28”"), "curly quotes"),
+        (dataset(events=r'"data\list.txt"'), "forward slashes"),
+        (dataset(events=r'"data\new.csv"'), "forward slashes"),
+        (dataset(events=r"'Q:\data\list.txt'"), "Windows drive|does not exist"),
+        (dataset() + dataset(), "dataset 2: The name 'Si28' is taken"),
+        ("format_version = 2\nnew_key = 1\n" + dataset(), "format_version 2.* Upgrade"),
+        ("mass = -1\n" + dataset(), "mass .* above zero"),
+        ("mass_error = 1\n" + dataset(), "needs a mass"),
+        ("", "no data set"),
+    ],
+    ids=lambda text: text[-24:],
+)
+def test_faults_are_named(read, text, message):
+    with pytest.raises(InputError, match=rf"analysis\.toml.*({message})"):
+        read(text)
+
+
+def test_events_that_all_miss_the_window_hint_at_the_unit(read):
+    with pytest.warns(JaxdmWarning, match="All 2 events .* unit"):
+        read(dataset(events="[8200, 9500]"))
+
+
+@pytest.mark.parametrize(
+    ("text", "kg_days"),
+    [
+        (140.2, 140.2),
+        ("140.2", 140.2),
+        ("0.046 g day", 4.6e-5),
+        ("0.046g-days", 4.6e-5),
+        ("1.3 tonne year", 474825),
+        ("2 t×yr", 730500),
+        ("1.2e4 kg·day", 12000),
+        ("48 KG * h", 2),
+        ("5 kgd", 5),
+    ],
+)
+def test_exposures(text, kg_days):
+    assert_allclose(parse_exposure(text), kg_days, rtol=1e-14)
+
+
+@pytest.mark.parametrize("text", ["1,300 kg day", "3 kg", "3 kg/day", "1 Mg day", "-1 g d", "", 0])
+def test_bad_exposures(text):
+    with pytest.raises(InputError, match="exposure"):
+        parse_exposure(text)

@@ -1,0 +1,138 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, stats
+
+import jaxdm
+from jaxdm import Dataset, Detector, InputError, JaxdmWarning, Status, Wimp, upper_limits
+from jaxdm.limits import exclusion
+from jaxdm.limits.max_gap import max_gap_limit
+
+DETECTOR = Detector("Ge76", 1000, (10, 100))
+EVENTS = [11.0, 14.5, 14.5, 30.0, 71.0]
+METHODS = ["max-gap", "poisson"]
+
+
+def signal_between(edges, mass, halo=None):
+    """Events for 1 cm² between neighbouring edges, straight from the rate."""
+    energies = np.linspace(edges[:-1], edges[1:], 401)
+    rates = jaxdm.rate(energies, Wimp(mass, 1.0), "Ge76", halo)
+    return 1000 * integrate.trapezoid(np.asarray(rates), energies, axis=0)
+
+
+def limit(datasets, mass=50, **options):
+    return upper_limits(datasets, mass, **options).cross_section[0]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_empty_run(method):
+    halo = jaxdm.StandardHalo(200, density=0.6)
+    expected = math.log(20) / signal_between([10, 100], 50, halo)[0]
+    found = limit(Dataset(DETECTOR, []), method=method, confidence=0.95, halo=halo)
+    assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("mass", [12, 50, 1000])
+def test_the_gap_is_measured_in_expected_events(mass):
+    gaps = signal_between([10, *EVENTS, 100], mass)
+    expected = max_gap_limit(gaps.max() / gaps.sum(), 0.9) / gaps.sum()
+    assert_allclose(limit(Dataset(DETECTOR, EVENTS), mass), expected, rtol=2e-4)
+
+
+def test_gaps_across_chunks(monkeypatch):
+    monkeypatch.setattr(exclusion, "_CHUNK", 16)
+    events = np.r_[np.linspace(10.1, 12, 15), np.linspace(15, 99, 200)]
+    gaps = signal_between([10, *events, 100], 50)
+    assert gaps.argmax() == 15
+    expected = max_gap_limit(gaps.max() / gaps.sum(), 0.9) / gaps.sum()
+    assert_allclose(limit(Dataset(DETECTOR, events)), expected, rtol=1e-4)
+
+
+def test_gaps_made_by_rounding_are_flagged():
+    with pytest.warns(JaxdmWarning, match="rounded"):
+        limit(Dataset(DETECTOR, np.linspace(10, 100, 500).round()))
+
+
+def test_only_counting_subtracts_a_declared_background():
+    plain = Dataset(DETECTOR, [*EVENTS, 5.0, 200.0])
+    declared = Dataset(DETECTOR.replace(background=jaxdm.ConstantBackground(events=2)), EVENTS)
+    assert limit(declared) == limit(plain)
+    per_cm2 = signal_between([10, 100], 50)[0]
+    assert_allclose(limit(plain, method="poisson") * per_cm2, 9.27, rtol=1e-3)
+    signal = limit(declared, method="poisson") * per_cm2
+    assert_allclose(stats.poisson.cdf(5, signal + 2) / stats.poisson.cdf(5, 2), 0.1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_splitting_a_run_changes_nothing(method):
+    def run(exposure, window, events, background):
+        declared = jaxdm.ConstantBackground(events=background)
+        return Dataset(Detector("Ge76", exposure, window, background=declared), events)
+
+    whole = limit(run(1000, (10, 100), EVENTS, 2), method=method)
+    in_time = {
+        "a": run(300, (10, 100), EVENTS[::2], 0.6),
+        "b": run(700, (10, 100), EVENTS[1::2], 1.4),
+    }
+    in_energy = [run(1000, (20, 100), EVENTS[3:], 1), run(1000, (10, 20), EVENTS[:3], 1)]
+    assert_allclose([limit(runs, method=method) for runs in (in_time, in_energy)], whole, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_run_that_cannot_see_a_mass_does_not_spoil_its_limit(method):
+    seeing, blind = Dataset(DETECTOR, EVENTS), Dataset(DETECTOR.replace(window=(60, 100)), [65.0])
+    assert limit([blind, seeing], 15, method=method) == limit(seeing, 15, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_mass_out_of_reach_has_no_limit_and_says_so(method):
+    with pytest.warns(JaxdmWarning, match="No limit from 1 to 3 GeV"):
+        limits = upper_limits(Dataset(DETECTOR, EVENTS), [3, 50, 1], method=method)
+    assert_array_equal(np.isnan(limits.cross_section), [True, False, True])
+    assert_array_equal(limits.status, [Status.OUT_OF_REACH, Status.OK, Status.OUT_OF_REACH])
+
+
+def test_a_limit_from_the_resolutions_far_tail_is_flagged():
+    end_point = jaxdm.max_energy(jaxdm.StandardHalo().max_speed, 5, 76 * 0.9315)
+    detector = Detector("Ge76", 1000, (end_point + 0.9, 100), resolution=0.3)
+    with pytest.warns(JaxdmWarning, match="at 5 GeV rests on"):
+        assert np.isfinite(limit(Dataset(detector, []), 5))
+
+
+def test_default_masses_start_where_the_window_is_reached():
+    limits = upper_limits(Dataset(DETECTOR, EVENTS))
+    # 10 keV on Ge76 at 794.6 km/s takes a reduced mass of 7.10 GeV, so a WIMP of 7.89 GeV.
+    assert 7.89 < limits.masses[0] < 7.89 * 10 ** (1 / 12)
+    assert limits.masses[-1] == 1000
+    assert np.isfinite(limits.cross_section).all()
+
+
+def test_a_signal_that_is_not_finite_is_no_limit():
+    detector = DETECTOR.replace(form_factor=lambda energy, _: jnp.sqrt(50 - energy))
+    with pytest.raises(InputError, match="not finite"):
+        limit(Dataset(detector, EVENTS), 1000)
+
+
+RUN = Dataset(DETECTOR, EVENTS)
+
+
+@pytest.mark.parametrize(
+    ("datasets", "options", "message"),
+    [
+        (RUN, {"masses": [10, -1]}, "above zero"),
+        (RUN, {"masses": []}, "one or more"),
+        (RUN, {"confidence": 90}, "90% is 0.9"),
+        (RUN, {"confidence": 0.1}, "0.5 or more"),
+        (RUN, {"method": "maxgap"}, "Did you mean 'max-gap'"),
+        ([], {}, "needs a data set"),
+        ([RUN, RUN], {}, "given twice"),
+        (Dataset.stack(DETECTOR, [EVENTS, EVENTS]), {}, "not a batch"),
+        (DETECTOR, {}, "Expected a jaxdm.Dataset"),
+    ],
+)
+def test_bad_arguments(datasets, options, message):
+    with pytest.raises(InputError, match=message):
+        upper_limits(datasets, **options)

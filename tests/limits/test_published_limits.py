@@ -1,0 +1,60 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import jaxdm
+from jaxdm.limits.max_gap import max_gap_limit
+
+ROOT = Path(__file__).parents[2]
+HALO = jaxdm.StandardHalo(220, 232, 544)
+
+
+def equivalent_exposure(efficiency):
+    detector = jaxdm.Detector("Si", 140.2, (7, 100))
+    wimp = jaxdm.Wimp(10, 1e-41)
+    recorded = jaxdm.expected_counts(detector.replace(efficiency=efficiency), wimp, HALO)
+    return 140.2 * recorded / jaxdm.expected_counts(detector, wimp, HALO)
+
+
+def test_cdms_equivalent_exposure_from_the_published_curve(published_data):
+    efficiency = jaxdm.read_efficiency(published_data / "cdms2-si" / "efficiency.csv")
+    assert_allclose(equivalent_exposure(efficiency), 23.4, rtol=0.02)
+
+
+def test_cdms_equivalent_exposure_from_the_example():
+    dataset = jaxdm.read_analysis(ROOT / "examples" / "cdms-si.toml").datasets["cdms-si"]
+    assert_allclose(equivalent_exposure(dataset.detector.efficiency), 23.4, rtol=0.02)
+
+
+@pytest.fixture(scope="module")
+def lise(published_data):
+    script = runpy.run_path(str(ROOT / "docs" / "scripts" / "cresst_lise.py"))
+    return script["compare"](published_data / "cresst2-lise")
+
+
+def test_lise_against_the_collaborations_optimum_interval(lise):
+    limits, published = lise
+    ratios = dict(zip(limits.masses.round(2), limits.cross_section / published, strict=True))
+    assert_allclose([ratios[mass] for mass in (1.73, 4.48, 9.14, 14.71)], 1, atol=0.15)
+    # There the two methods differ by just over 40%; the next test holds that limit instead.
+    del ratios[0.67]
+    assert_allclose(list(ratios.values()), 1, atol=0.4)
+
+
+def test_lise_near_threshold_against_a_direct_convolution(lise, published_data):
+    limits, folder = lise[0], published_data / "cresst2-lise"
+    true, measured = np.linspace(0, 0.5, 2001), np.linspace(0.307, 1, 1387)
+    kernel = stats.norm.pdf(measured[:, None], true[None, :], 0.062)
+    spectrum = 0
+    for element, share in {"O": 0.2223, "Ca": 0.1392, "W": 0.6385}.items():
+        rate = np.asarray(jaxdm.rate(true, jaxdm.Wimp(limits.masses[1], 1.0), element, HALO))
+        efficiency = np.interp(measured, *np.loadtxt(folder / f"Lise_eff_AR_{element}.dat").T)
+        spectrum += 52.15 * share * efficiency * integrate.trapezoid(kernel * rate, true)
+    below = integrate.cumulative_trapezoid(spectrum, measured, initial=0)
+    edges = np.r_[0.307, np.sort(np.loadtxt(folder / "Lise_AR.dat")), 40]
+    share = np.diff(np.interp(edges, measured, below)).max() / below[-1]
+    assert_allclose(limits.cross_section[1], max_gap_limit(share, 0.9) / below[-1], rtol=5e-3)
