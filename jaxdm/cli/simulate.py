@@ -1,0 +1,177 @@
+"""``jaxdm simulate``: event files with their analysis file."""
+
+import shlex
+from pathlib import Path
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.cli.options import refuse_options
+from jaxdm.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxdm.experiment.detector import Detector
+    from jaxdm.experiment.mock_data import MockRun
+
+_HALOS = (
+    "standard",
+    "shifted-maxwellian",
+    "standard-with-dark-disk",
+    "standard-with-stream",
+    "stream",
+)
+
+
+@click.command(cls=Command, context_settings={"show_default": True})
+@click.option(
+    "--target",
+    "targets",
+    multiple=True,
+    default=("Si28", "Ge76"),
+    help="An isotope, element or compound. Repeat it for each data set.",
+)
+@click.option("--mass", default=100.0, help="The WIMP mass in GeV.")
+@click.option("--cross-section", default=1e-44, help="The cross section per nucleon in cm².")
+@click.option(
+    "--events",
+    default=50.0,
+    help="The expected events in each data set, background included. It sets the exposures.",
+)
+@click.option(
+    "--exposure",
+    "exposures",
+    multiple=True,
+    help='In place of --events: kg·day, or text such as "1.3 tonne year". One for all targets, '
+    "or one for each.",
+)
+@click.option(
+    "--window",
+    type=float,
+    nargs=2,
+    default=(0.0, 100.0),
+    metavar="LO HI",
+    help="Recoil energies in keV.",
+)
+@click.option("--halo", type=click.Choice(_HALOS), default="standard", help="The true halo.")
+@click.option("--form-factor", type=click.Choice(["helm", "woods-saxon"]), default="helm")
+@click.option("--background-fraction", default=0.0, help="The background's share of all events.")
+@click.option(
+    "--background-shape", type=click.Choice(["exponential", "constant"]), default="exponential"
+)
+@click.option(
+    "--declare-background",
+    is_flag=True,
+    help="Put the background in the analysis file. Otherwise it goes unnoticed, as in the paper.",
+)
+@click.option(
+    "--background-uncertainty", default=0.0, help="The declared background's relative error."
+)
+@click.option("--seed", default=1, help="The same seed gives the same events.")
+@click.option(
+    "--out", type=click.Path(path_type=Path), default="simulated", help="The folder to write to."
+)
+@overwrite_option
+@json_option
+def simulate(**given: Any) -> None:
+    """Simulate one run for each target, and write files that analyze, fit and limit open."""
+    from pydantic import TypeAdapter
+
+    from jaxdm.experiment.mock_data import mock_runs, run_names
+    from jaxdm.io.mock_files import mock_paths, write_mock_runs
+    from jaxdm.io.specs import HaloSpec
+    from jaxdm.physics.backgrounds import ConstantBackground, ExponentialBackground
+    from jaxdm.physics.wimp import Wimp
+
+    options = SimpleNamespace(**given)
+    _refuse_idle_options(options)
+    detectors = _detectors(options)
+    mock_paths(options.out, run_names(detectors), overwrite=options.overwrite)
+    shape = ConstantBackground if options.background_shape == "constant" else ExponentialBackground
+    runs = mock_runs(
+        detectors,
+        Wimp(options.mass, options.cross_section),
+        TypeAdapter(HaloSpec).validate_python(options.halo).build(options.out),
+        seed=options.seed,
+        events=None if options.exposures else options.events,
+        shape=shape(events=0.0, uncertainty=options.background_uncertainty),
+        background_fraction=options.background_fraction,
+        declared=options.declare_background,
+    )
+    origin = _origin(options)
+    paths = write_mock_runs(
+        options.out, runs, halo_kind=options.halo, origin=origin, overwrite=options.overwrite
+    )
+    (_print_json if options.as_json else _print_table)(options, runs, paths)
+
+
+def _refuse_idle_options(options: SimpleNamespace) -> None:
+    if options.exposures:
+        refuse_options("events", "--exposure sets the number of events. Give one of the two.")
+    if not options.background_fraction:
+        refuse_options(
+            "background_shape declare_background background_uncertainty",
+            "there is no background. Add --background-fraction.",
+        )
+    if not options.declare_background:
+        refuse_options("background_uncertainty", "it needs --declare-background.")
+
+
+def _detectors(options: SimpleNamespace) -> list["Detector"]:
+    from jaxdm.experiment.detector import Detector
+    from jaxdm.io.units import parse_exposure
+
+    targets = options.targets
+    exposures = [parse_exposure(exposure) for exposure in options.exposures] or [1.0]
+    if len(exposures) not in (1, len(targets)):
+        raise InputError(
+            f"There are {len(exposures)} exposures for {len(targets)} target(s). Give --exposure "
+            "once, or once for each --target."
+        )
+    return [
+        Detector(target, exposure, options.window, form_factor=options.form_factor)
+        for target, exposure in zip(targets, exposures * len(targets), strict=False)
+    ]
+
+
+def _origin(options: SimpleNamespace) -> str:
+    text = (
+        f"Simulated with seed {options.seed}: {options.mass:g} GeV, {options.cross_section:g} cm²"
+    )
+    if options.background_fraction:
+        declared = "declared" if options.declare_background else "undeclared"
+        share = f"{100 * options.background_fraction:g}%"
+        text += f", {share} {declared} {options.background_shape} background"
+    return f"{text}, {options.halo} halo."
+
+
+def _print_json(options: SimpleNamespace, runs: dict[str, "MockRun"], paths: list[Path]) -> None:
+    from jaxdm.cli.output import print_json
+
+    datasets = {
+        name: {
+            "target": str(run.dataset.detector.target),
+            "exposure": run.dataset.detector.exposure,
+            "events": int(run.dataset.count),
+            "expected_signal": run.signal,
+            "expected_background": run.background,
+            "file": str(path),
+        }
+        for (name, run), path in zip(runs.items(), paths, strict=False)
+    }
+    truth = {key: getattr(options, key) for key in ("seed", "mass", "cross_section", "halo")}
+    print_json({"analysis_file": str(paths[-1]), **truth, "datasets": datasets})
+
+
+def _print_table(options: SimpleNamespace, runs: dict[str, "MockRun"], paths: list[Path]) -> None:
+    from jaxdm.cli.output import number, print_table, print_text
+
+    rows = []
+    for run, path in zip(runs.values(), paths, strict=False):
+        detector = run.dataset.detector
+        numbers = map(number, (detector.exposure, run.signal, run.background))
+        rows.append([detector.target, *numbers, int(run.dataset.count), path])
+    headers = ["target", "kg·day", "expected signal", "expected background", "events", "file"]
+    print_table(_origin(options), headers, rows)
+    print_text(f"Analyse them with: jaxdm analyze {shlex.quote(str(paths[-1]))}")

@@ -1,0 +1,220 @@
+"""A whole halo-independent analysis of named data sets."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxdm.core.errors import InputError, unknown_name
+from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status
+from jaxdm.core.validation import Numbers
+from jaxdm.estimators.coupling import Couplings
+from jaxdm.estimators.inference import METHODS, Settings, has_two_targets, infer, used_by
+from jaxdm.estimators.mass import MassCurve, estimate_mass, mass_curve
+from jaxdm.estimators.sensitivity import DEFAULT_FRACTIONS, Sensitivity, background_sensitivity
+from jaxdm.estimators.speed_distribution import SpeedDistribution, estimate_speed_distribution
+from jaxdm.estimators.statistics import speed_range
+from jaxdm.experiment.dataset import Dataset, single_run
+from jaxdm.physics.constants import LOCAL_DENSITY
+
+if TYPE_CHECKING:
+    from jaxdm.estimators.error_check import ErrorCheck
+
+DEFAULT_METHODS = ("chi2", "score")
+
+
+@dataclass(frozen=True)
+class Report:
+    """``masses`` by method, and ``couplings`` (``fp2`` and ``cross_section``) by data set."""
+
+    datasets: dict[str, Dataset]
+    settings: Settings
+    masses: dict[str, Estimate]
+    couplings: dict[str, Couplings]
+
+    @property
+    def mass_source(self) -> str:
+        """Where the couplings' mass comes from: ``"known"``, or a method."""
+        return self.settings.method if self.settings.mass is None else "known"
+
+    @property
+    def mass(self) -> float:
+        """The mass in GeV that the couplings use; NaN if the data give none."""
+        known = self.settings.mass
+        return float(self.masses[self.settings.method].value if known is None else known)
+
+    def names_used_by(self, method: str) -> list[str]:
+        names = list(self.datasets)
+        return [names[k] for k in used_by(method, list(self.datasets.values()))]
+
+    def speed_range(self, name: str) -> tuple[float, float]:
+        """The WIMP speeds in km/s that reach this data set's threshold and its cut-off."""
+        if np.isnan(self.mass):
+            return np.nan, np.nan
+        return speed_range(self.datasets[name].detector, self.mass)
+
+    def mass_curves(self) -> list[MassCurve]:
+        """χ² and the score z against the trial mass."""
+        return [
+            mass_curve(*(self.datasets[name] for name in self.names_used_by(method)), **arguments)
+            for method in DEFAULT_METHODS
+            for arguments in [self.settings.arguments(method)]
+        ]
+
+    def speed_distributions(self, bins: int | Numbers = 5) -> dict[str, SpeedDistribution]:
+        mass = self.masses[self.mass_source] if np.isnan(self.mass) else self.mass
+        return {
+            name: jax.device_get(estimate_speed_distribution(dataset, mass, bins))
+            for name, dataset in self.datasets.items()
+        }
+
+    def sensitivity(self, fractions: Numbers = DEFAULT_FRACTIONS) -> Sensitivity:
+        settings = asdict(self.settings)
+        return background_sensitivity(*self.datasets.values(), fractions=fractions, **settings)
+
+    def error_check(self, resamples: int = 2000) -> "ErrorCheck":
+        # Importing SciPy's solvers takes a good part of a whole analysis's time.
+        from jaxdm.estimators.error_check import check_errors
+
+        return check_errors(
+            *self.datasets.values(),
+            mass=self.settings.mass,
+            mass_error=self.settings.mass_error,
+            density=self.settings.density,
+            resamples=resamples,
+            names=list(self.datasets),
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know before quoting these numbers."""
+        estimates = [*self.masses.values(), *(own.fp2 for own in self.couplings.values())]
+        statuses = status_notes(estimate.status for estimate in estimates)
+        return [*_mass_notes(self), *_coupling_notes(self), *_dataset_notes(self), *statuses]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results as JSON data, with ``None`` for NaN and for an open bound."""
+
+        def known(number: float) -> float | None:
+            return None if np.isnan(number) else float(number)
+
+        datasets = {
+            name: {
+                "events": round(float(dataset.count)),
+                "fp2": self.couplings[name].fp2.to_dict(),
+                "cross_section": self.couplings[name].cross_section.to_dict(),
+                "target": str(dataset.detector.target),
+                "outside": int(dataset.outside),
+                "speed_range": [known(speed) for speed in self.speed_range(name)],
+            }
+            for name, dataset in self.datasets.items()
+        }
+        return {
+            "mass": {method: mass.to_dict() for method, mass in self.masses.items()},
+            "datasets": datasets,
+            "coupling_mass": {"source": self.mass_source, "value": known(self.mass)},
+            "density": self.settings.density,
+            "confidence": self.settings.confidence,
+            "notes": self.notes,
+        }
+
+
+def analyze(
+    datasets: Mapping[str, Dataset],
+    *,
+    mass: float | None = None,
+    mass_error: float = 0.0,
+    method: str = "score",
+    methods: Iterable[str] = DEFAULT_METHODS,
+    matching: str | float = "algorithmic",
+    density: float = LOCAL_DENSITY,
+    confidence: float = ONE_SIGMA,
+) -> Report:
+    """The mass by several methods, where two targets allow it, and each data set's coupling.
+
+    Args:
+        datasets: single runs by name. The score method uses all of them, and the paper's methods
+            the lightest and the heaviest target.
+        mass: a known mass in GeV for the couplings, with its 1σ ``mass_error``.
+        method: whose mass the couplings use, with its correlation, if none is known.
+        methods: the other masses to report, from ``"chi2"``, ``"score"``, ``"moment"`` (⟨v⟩),
+            ``"moment_-1"``, ``"moment_2"`` and ``"rate"``.
+    """
+    if not isinstance(datasets, Mapping):
+        raise InputError('Give the data sets by name: analyze({"si": si, "ge": ge}).')
+    runs = [single_run(dataset) for dataset in datasets.values()]
+    settings = Settings(mass, mass_error, method, matching, density, confidence)
+    wanted = {method, *([methods] if isinstance(methods, str) else methods)}
+    if unknown := wanted - set(METHODS):
+        raise unknown_name("mass method", unknown.pop(), METHODS)
+    inference = infer(runs, settings)
+
+    def mass_by(name: str) -> Estimate:
+        if name == method and inference.mass is not None:
+            return inference.mass
+        return estimate_mass(*(runs[k] for k in used_by(name, runs)), **settings.arguments(name))
+
+    reported = [name for name in METHODS if name in wanted] if has_two_targets(runs) else []
+    # As NumPy numbers, so that printing them compiles nothing.
+    masses = {name: jax.device_get(mass_by(name)) for name in reported}
+    couplings = dict(zip(datasets, jax.device_get(inference.couplings), strict=True))
+    return Report(dict(datasets), settings, masses, couplings)
+
+
+def status_notes(statuses: Iterable[Numbers]) -> list[str]:
+    """The meaning of each status among these that is not OK."""
+    found = sorted({Status(int(code)) for codes in statuses for code in np.ravel(codes)})
+    return [f"{status.label}: {status.explanation}" for status in found if status != Status.OK]
+
+
+def _mass_notes(report: Report) -> Iterator[str]:
+    papers = [method for method in report.masses if method != "score"]
+    if not papers:
+        return
+    yield (
+        f"The intervals of the paper's mass ({', '.join(papers)}) are too narrow: at 1σ they hold "
+        "the true mass in about half of all experiments, not 68%. Quote the score interval."
+    )
+    if len(report.datasets) > 2:
+        pair = " and ".join(report.names_used_by("chi2"))
+        yield f"The score mass uses every data set, and the paper's mass only {pair}."
+
+
+def _coupling_notes(report: Report) -> Iterator[str]:
+    settings = report.settings
+    if settings.mass is None:
+        yield f"The couplings use the {settings.method} mass, with its error and its correlation."
+    else:
+        error = f"± {settings.mass_error:g} GeV" if settings.mass_error else "GeV, taken as exact"
+        yield f"The couplings use the given mass of {settings.mass:g} {error}."
+    yield (
+        f"The local density is taken as {settings.density:g} GeV/cm³, and the couplings go as its "
+        "inverse. Nothing else is assumed about the halo."
+    )
+    if np.isnan(report.mass):
+        yield "With no best mass, the WIMP speeds that the windows cover are unknown."
+    else:
+        yield "WIMPs faster than a data set's range of speeds count only in part."
+
+
+def _dataset_notes(report: Report) -> Iterator[str]:
+    for name, dataset in report.datasets.items():
+        detector, slowest = dataset.detector, report.speed_range(name)[0]
+        if detector.window[0] > 0:
+            limit = "fast enough to reach it" if np.isnan(slowest) else f"above {slowest:.0f} km/s"
+            yield (
+                f"With its threshold, {name} sees only the WIMPs {limit}. Its |f_p|² and cross "
+                "section are the true ones times those WIMPs' share of the halo, so they are lower "
+                "bounds, and may be far too low."
+            )
+        if dataset.outside:
+            yield f"{dataset.outside} event(s) of {name} lie outside its window and are left out."
+        if len(detector.target.nuclei) > 1:
+            yield (
+                f"Natural {detector.target} ({name}) is treated as its mean nucleus, "
+                f"A = {detector.target.mass_number:.2f}."
+            )
+    if names := ", ".join(n for n, d in report.datasets.items() if d.detector.background is None):
+        yield f"No background is declared for {names}, so every event there counts as signal."

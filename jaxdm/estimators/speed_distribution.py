@@ -1,0 +1,163 @@
+"""The speed distribution f₁(v) and η(v_min) in bins, after Drees and Shan."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.estimate import Estimate, Status, first_failure
+from jaxdm.core.validation import Numbers, is_traced, non_negative, positive, whole_number
+from jaxdm.estimators.applicability import check_datasets
+from jaxdm.estimators.binning import widening_bins
+from jaxdm.estimators.bins import BinFit, fit_bin
+from jaxdm.estimators.coupling import normalisation
+from jaxdm.estimators.propagation import value_and_covariance
+from jaxdm.estimators.weighting import form_factor
+from jaxdm.experiment.batches import map_runs
+from jaxdm.experiment.dataset import Dataset
+from jaxdm.experiment.detector import Detector
+from jaxdm.physics.kinematics import max_energy, speed_factor
+
+_MAX_BINS = 200
+# No WIMP bound to the Galaxy passes the Earth much faster, so default bins end there.
+_FASTEST = 800.0  # km/s
+
+
+class SpeedDistribution(eqx.Module):
+    """One entry for each bin, NaN where its ``status`` is not OK. A batch adds a leading axis.
+
+    ``f1`` and ``eta`` are in s/km, and are normalised to the WIMPs that the window sees: with a
+    threshold they exceed the halo's own by one over the share of WIMPs that are fast enough.
+    Their errors take the mass as exact.
+    """
+
+    edges: Numbers
+    """The bins' edges in keV."""
+    speed_edges: Numbers
+    speeds: Numbers
+    """α √Q_s,n in km/s, at which ``f1`` and ``eta`` hold."""
+    f1: Numbers
+    f1_covariance: Numbers
+    eta: Numbers
+    eta_covariance: Numbers
+    slopes: Numbers
+    """k_n in 1/keV."""
+    shifted_points: Numbers
+    """Q_s,n in keV."""
+    rates: Numbers
+    """r_n in events/keV."""
+    status: Numbers
+
+    @property
+    def f1_error(self) -> Numbers:
+        return self.f1_covariance.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    @property
+    def eta_error(self) -> Numbers:
+        return self.eta_covariance.diagonal(axis1=-2, axis2=-1) ** 0.5
+
+    def __getitem__(self, run: int) -> "SpeedDistribution":
+        if np.ndim(self.f1) < 2:
+            raise InputError("This result is one run, not a batch. Its bins are in .f1 and .eta.")
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[run], self)
+
+
+def estimate_speed_distribution(
+    dataset: Dataset, mass: Numbers | Estimate, bins: int | Numbers = 5
+) -> SpeedDistribution:
+    """f₁ and η at v = α √Q_s,n in each energy bin, less a declared background.
+
+        η = (2 N_m / α) r_n / F²(Q_s,n),    f₁ = 2 Q_s,n (d ln F²/dQ − k_n) η
+
+    Args:
+        mass: the WIMP mass in GeV, or an ``Estimate``, of which the value is used.
+        bins: their edges in keV, or their number. They then widen linearly, the last three times
+            as wide as the first, from the threshold to the cut-off or to the recoil at 800 km/s.
+    """
+    check_datasets([dataset])
+    if isinstance(mass, Estimate):
+        source = mass.value, mass.status
+    else:
+        source = positive("The WIMP mass (GeV)", mass, scalar=False), Status.OK.value
+    if np.ndim(bins):
+        return map_runs(_in_bins, [dataset], source, (_checked_edges(bins, dataset.detector),))
+    return map_runs(_in_default_bins, [dataset], source, count=_checked_count(bins))
+
+
+def _checked_count(count: int) -> int:
+    if whole_number("The number of bins", count, minimum=1) > _MAX_BINS:
+        raise InputError(f"{count} bins are past the limit of {_MAX_BINS}. Take fewer.")
+    return int(count)
+
+
+def _checked_edges(bins: Numbers, detector: Detector) -> Numbers:
+    edges, (low, high) = non_negative("Each bin edge (keV)", bins, scalar=False), detector.window
+    if edges.ndim != 1 or len(edges) < 2:
+        raise InputError("bins must be a number, or a flat list of two or more edges in keV.")
+    _checked_count(len(edges) - 1)
+    if is_traced(edges, low, high):
+        return edges
+    if np.any(np.diff(edges) <= 0) or edges[0] < low or edges[-1] > high:
+        raise InputError(
+            f"The bins' edges must rise, and lie in the window of {low:g} to {high:g} keV, unlike "
+            f"{edges.tolist()}."
+        )
+    return edges
+
+
+def _in_default_bins(
+    datasets: Sequence[Dataset], mass: Array, mass_status: Array, *, count: int
+) -> SpeedDistribution:
+    detector = datasets[0].detector
+    low, high = detector.window
+    reach = max_energy(_FASTEST, mass, detector.target.mass)
+    high = jnp.where(reach > low, jnp.minimum(high, reach), high)
+    edges = widening_bins(low, high, count, (high - low) / (2 * count))
+    return _in_bins(datasets, mass, mass_status, edges)
+
+
+def _in_bins(
+    datasets: Sequence[Dataset], mass: Array, mass_status: Array, edges: Array
+) -> SpeedDistribution:
+    (dataset,), count = datasets, len(edges) - 1
+
+    def fit_bins(data: Dataset) -> BinFit:
+        return jax.vmap(lambda low, high: fit_bin(data, low, high))(edges[:-1], edges[1:])
+
+    def times_alpha(varied: Sequence[Dataset]) -> Array:
+        fits = fit_bins(varied[0])
+        energies = fits.shifted_point
+        squared, gradient = jax.jvp(
+            lambda energy: form_factor(dataset.detector, energy), (energies,), (jnp.ones(count),)
+        )
+        eta = 2 * fits.rate / (squared * normalisation(varied[0])[0])
+        return jnp.concatenate([2 * energies * (gradient / squared - fits.slope) * eta, eta])
+
+    values, covariance = value_and_covariance(times_alpha, datasets)
+    fits, total_status = fit_bins(dataset), normalisation(dataset)[2]
+    status = first_failure(
+        (~(mass > 0), jnp.where(mass_status == Status.OK.value, Status.INVALID_INPUT, mass_status)),
+        (total_status != Status.OK.value, total_status),
+        (fits.status == Status.EMPTY_FIRST_BIN.value, Status.TOO_FEW_EVENTS),
+        (True, fits.status),
+    )
+    known = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
+    alpha = speed_factor(mass, dataset.detector.target.mass)
+    scale = known / alpha
+    return SpeedDistribution(
+        edges=edges,
+        speed_edges=alpha * jnp.sqrt(edges),
+        speeds=known * alpha * jnp.sqrt(fits.shifted_point),
+        f1=scale * values[:count],
+        f1_covariance=jnp.outer(scale, scale) * covariance[:count, :count],
+        eta=scale * values[count:],
+        eta_covariance=jnp.outer(scale, scale) * covariance[count:, count:],
+        slopes=known * fits.slope,
+        shifted_points=known * fits.shifted_point,
+        rates=known * fits.rate,
+        status=status,
+    )
