@@ -4,7 +4,7 @@ A solver that loops until it converges would make every run of a batch wait for 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,29 @@ from jaxtyping import Array, Float
 Curve = Callable[[Array], Array]
 
 
-def as_root(function: Curve, root: Array) -> Array:
-    """``root``, with the derivative of the solution of ``function = 0``, not that of its search."""
+@jax.custom_jvp
+def as_root(function: Any, root: Array) -> Array:
+    """``root``, with the derivative of the solution of ``function = 0``, not that of its search.
 
-    def divide(linearised: Curve, tangent: Array) -> Array:
-        slope = linearised(jnp.ones_like(tangent))
-        return tangent / jnp.where(jnp.abs(slope) > 0, slope, jnp.inf)
+    ``function`` is an elementwise callable that holds its numbers as a pytree, like a ``Partial``.
+    Unlike ``jax.lax.custom_root``, this traces it only if a derivative is asked for.
+    """
+    return root
 
-    return jax.lax.custom_root(function, jax.lax.stop_gradient(root), lambda _, x: x, divide)
+
+@as_root.defjvp
+def _root_derivative(
+    primals: tuple[Any, Array], tangents: tuple[Any, Array]
+) -> tuple[Array, Array]:
+    function, root = primals
+    root = as_root(function, root)
+    _, slope = jax.jvp(function, (root,), (jnp.ones_like(root),))
+    _, change = jax.jvp(lambda varied: varied(root), (function,), (tangents[0],))
+    return root, -change / jnp.where(jnp.abs(slope) > 0, slope, jnp.inf)
+
+
+def excess(function: Curve, level: Array, x: Array) -> Array:
+    return function(x) - level
 
 
 class Bracket(NamedTuple):

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxdm.core.estimate import Status, first_failure
 from jaxdm.core.quadrature import gauss_legendre
-from jaxdm.core.search import as_root
+from jaxdm.core.search import as_root, excess
 from jaxdm.core.validation import Scalar
 from jaxdm.estimators.weighting import efficiency, reciprocal
 from jaxdm.experiment.dataset import Dataset
@@ -57,16 +58,14 @@ def fit_bin(dataset: Dataset, low: Scalar, high: Scalar) -> BinFit:
 
     inside = (energies >= low) & ((energies < high) | (high >= detector.window[1]))
     weights = jnp.where(inside, dataset.weights, 0.0)
+    events = (weights > 0).sum(dtype=jnp.int32)
     count, offset = sums(energies, weights)
     if (background := detector.background) is not None:
         nodes, widths = gauss_legendre(jnp.clip(background.grid(BACKGROUND_POINTS), low, high), 2)
         expected_count, expected_offset = sums(nodes, widths * background.rate(nodes))
         count, offset = count - expected_count, offset - expected_offset
 
-    solvable = jnp.abs(offset) < count * half_width * (1 - 1e-9)
-    mean = jnp.where(solvable, offset / (jnp.where(solvable, count, 1.0) * half_width), 0.0)
-    steepness = _inverse_langevin(mean)
-    shift = _log_sinhc_per_unit(steepness)
+    solvable, steepness, shift = _solve_shape(offset / half_width, count)
     rate = count / (2 * half_width)
     unsolvable = Status.TOO_FEW_EVENTS if background is None else Status.BACKGROUND_EXCEEDS_SIGNAL
     return BinFit(
@@ -75,8 +74,8 @@ def fit_bin(dataset: Dataset, low: Scalar, high: Scalar) -> BinFit:
         shifted_point=centre + half_width * shift,
         lower_edge_rate=rate * jnp.exp(-steepness * (1 + shift)),
         status=first_failure(
-            (weights.sum() == 0, Status.EMPTY_FIRST_BIN),
-            ((weights > 0).sum() < MIN_EVENTS, Status.TOO_FEW_EVENTS),
+            (events == 0, Status.EMPTY_FIRST_BIN),
+            (events < MIN_EVENTS, Status.TOO_FEW_EVENTS),
             (~solvable, unsolvable),
         ),
     )
@@ -90,14 +89,21 @@ def _langevin(t: Array) -> Array:
     return jnp.where(small, series, 1 / jnp.tanh(safe) - 1 / safe)
 
 
-def _inverse_langevin(mean: Array) -> Array:
+@jax.jit
+def _solve_shape(offset: Array, count: Array) -> tuple[Array, Array, Array]:
+    """Whether there is a slope, the slope and the shifted point, for a bin from −1 to 1."""
+    solvable = jnp.abs(offset) < count * (1 - 1e-9)
+    mean = jnp.where(solvable, offset / jnp.where(solvable, count, 1.0), 0.0)
+    target = jax.lax.stop_gradient(mean)
+
     def newton_step(_: int, t: Array) -> Array:
         value, slope = jax.jvp(_langevin, (t,), (jnp.ones_like(t),))
-        return t - (value - mean) / slope
+        return t - (value - target) / slope
 
     # Cohen's approximation is within 5%, from which four steps reach rounding error.
-    guess = mean * (3 - mean**2) / (1 - mean**2)
-    return as_root(lambda t: _langevin(t) - mean, jax.lax.fori_loop(0, 4, newton_step, guess))
+    steepness = jax.lax.fori_loop(0, 4, newton_step, target * (3 - target**2) / (1 - target**2))
+    steepness = as_root(Partial(excess, Partial(_langevin), mean), steepness)
+    return solvable, steepness, _log_sinhc_per_unit(steepness)
 
 
 def _log_sinhc_per_unit(t: Array) -> Array:

@@ -1,41 +1,46 @@
 """The mass that minimises the χ² of all moments and the rate together (Drees and Shan)."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxdm.core.estimate import sigmas
-from jaxdm.core.search import Curve, Samples, as_root, find_roots, zoom_to_minimum
+from jaxdm.core.search import Curve, Samples, as_root, excess, find_roots, zoom_to_minimum
 from jaxdm.estimators.mass_fit import MassFit, accepted_ranges, cell_brackets, mass_status, reported
-from jaxdm.estimators.pair import Cutoffs, Pair
-from jaxdm.experiment.dataset import Dataset
+from jaxdm.estimators.pair import Cutoffs, Pair, Probes
 
 _GRID_POINTS = 31
 
 
 def chi_square_mass(
-    pair: Pair, cutoffs: Cutoffs, matching_status: Array, confidence: float
+    pair: Pair, probes: Probes, cutoffs: Cutoffs, matching_status: Array, confidence: float
 ) -> MassFit:
-    curve = pair.chi_square(cutoffs)
+    probed = pair.probed(cutoffs)
+    curve = pair.chi_square(probed, probes)
     points = jnp.linspace(0, 1, _GRID_POINTS)
     coarse = Samples(points, curve(points))
     best = zoom_to_minimum(curve, *coarse.around_lowest(), points=8, passes=4).vertex()
     best = jnp.where(jnp.isfinite(coarse.values).all(), best, jnp.nan)
     best = jnp.where(
-        (best > 0) & (best < 1), as_root(jax.grad(curve), best), jax.lax.stop_gradient(best)
+        (best > 0) & (best < 1), as_root(Partial(_slope, curve), best), jax.lax.stop_gradient(best)
     )
     minimum = curve(best)
     bounds, separate = _interval(curve, coarse, best, minimum, sigmas(confidence) ** 2)
 
-    def pull(datasets: Sequence[Dataset]) -> Array:
-        varied_curve = Pair(datasets, pair.probes).chi_square(cutoffs)
-        return -jax.grad(varied_curve)(jax.lax.stop_gradient(best))
+    def descent(values: list[Array]) -> Array:
+        """The minimum moves the way that the curve falls."""
+        varied = [own._replace(values=value) for own, value in zip(probed, values, strict=True)]
+        return -_slope(pair.chi_square(varied, probes), best)
 
-    status = mass_status(best, matching_status, *pair.statuses(cutoffs), separate=separate)
+    status = mass_status(best, matching_status, *pair.statuses(cutoffs, probes), separate=separate)
     masses = pair.axis.mass(best), *pair.axis.mass(bounds)
-    return MassFit(reported(*masses, status, "chi2", confidence), curve, pull)
+    estimate = reported(*masses, status, "chi2", confidence)
+    return MassFit(estimate, curve, lambda: pair.influences(descent, cutoffs))
+
+
+def _slope(curve: Curve, position: Array) -> Array:
+    return jax.jvp(curve, (position,), (jnp.ones_like(position),))[1]
 
 
 def _interval(
@@ -56,5 +61,5 @@ def _interval(
     ranges = accepted_ranges((depth(values) > 0).astype(int))
     brackets = cell_brackets(points, depth(values), ranges.cells, jnp.zeros(2))
     found = find_roots(lambda position: depth(curve(position)), brackets, steps=6)
-    found = jax.vmap(lambda root: as_root(lambda x: curve(x) - minimum - rise, root))(found)
+    found = as_root(Partial(excess, curve, minimum + rise), found)
     return jnp.where(ranges.open_ends, jnp.array([0.0, 1.0]), found), ranges.count > 1

@@ -13,8 +13,7 @@ from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status, first_failure, sigm
 from jaxdm.core.validation import Numbers, is_traced, non_negative, positive, probability
 from jaxdm.estimators.applicability import check_datasets
 from jaxdm.estimators.mass_fit import reported
-from jaxdm.estimators.moments import weighted_integral
-from jaxdm.estimators.sums import Sums
+from jaxdm.estimators.normalisation import normalisation
 from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
@@ -106,14 +105,6 @@ def known_mass(mass: Numbers, error: Numbers, confidence: float) -> Estimate:
     return Estimate(mass, mass - reach, mass + reach, status, "known", confidence)
 
 
-def normalisation(dataset: Dataset) -> tuple[Array, Array, Array]:
-    """The paper's 1/N_m, its variance and its status."""
-    detector, sums = dataset.detector, Sums(dataset, [0])
-    statistics = sums.below(detector.window[1])
-    (value,), ((variance,),) = statistics.map(lambda s: (weighted_integral(detector, s, [0], 0),))
-    return value, variance, sums.status(detector.window[1], min_events=1, needs_rate=False)
-
-
 def cross_section_per_normalisation(detector: Detector, mass: Numbers, density: Numbers) -> Array:
     """1/N_m = E (dR/dQ)/(F² η) · 2/α, because η integrates to 1 over v_min."""
     target = detector.target
@@ -125,7 +116,7 @@ def couplings_for_run(
     dataset: Dataset, mass: Estimate, density: Numbers, correlation: Numbers = 0.0
 ) -> Couplings:
     """``correlation`` is that of the mass with this data set's 1/N_m."""
-    value, variance, own_status = normalisation(dataset)
+    value, variance, own_status, _ = normalisation(dataset)
     error = sigmas(mass.confidence) * jnp.sqrt(variance) / value
     status = first_failure(
         (~(density > 0), Status.INVALID_INPUT),

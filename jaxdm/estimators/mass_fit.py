@@ -1,6 +1,6 @@
 """What every mass method returns for one run, and the steps that they share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,16 +8,18 @@ from jaxtyping import Array, Float, Int
 
 from jaxdm.core.estimate import Estimate, Status, first_failure
 from jaxdm.core.search import Bracket, Curve
-from jaxdm.experiment.dataset import Dataset
 
 
 class MassFit(NamedTuple):
-    """``curve`` is the method's test statistic along the mass axis. ``pull`` is a smooth function
-    of the data that rises with the estimate, from which its correlation with others follows."""
+    """``curve`` is the method's test statistic along the mass axis.
+
+    ``influences`` gives, for each data set, how the estimate responds to 1σ of each event's weight
+    and of the background, up to one positive factor. Its correlation with other results follows.
+    """
 
     estimate: Estimate
     curve: Curve
-    pull: Callable[[Sequence[Dataset]], Array]
+    influences: Callable[[], list[Array]]
 
 
 class Ranges(NamedTuple):

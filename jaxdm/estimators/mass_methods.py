@@ -12,9 +12,11 @@ from jaxdm.core.estimate import ONE_SIGMA, Status, first_failure
 from jaxdm.core.validation import Numbers, positive, probability, whole_number
 from jaxdm.estimators.chi_square_mass import chi_square_mass
 from jaxdm.estimators.mass_fit import MassFit
-from jaxdm.estimators.pair import Cutoffs, Pair, chi_square_probes
+from jaxdm.estimators.moments import Probe
+from jaxdm.estimators.pair import Cutoffs, Pair, Probes
 from jaxdm.estimators.ratio_mass import ratio_mass
 from jaxdm.estimators.score_mass import score_mass
+from jaxdm.estimators.sums import RunningSums, Sums
 from jaxdm.experiment.dataset import Dataset
 
 METHODS = ("chi2", "moment", "rate", "score")
@@ -34,12 +36,17 @@ class MassMethod:
     def fit(self, datasets: Sequence[Dataset], matching_mass: Numbers = None) -> MassFit:
         if self.name == "score":
             return score_mass(datasets, self.confidence)
-        combined = Pair(datasets, chi_square_probes(self.max_order))
-        cutoffs, status = self._cutoffs(combined, matching_mass)
+        kind = RunningSums if self.matching == "algorithmic" else Sums
+        pair = Pair([kind(dataset, max(self.order, self.max_order)) for dataset in datasets])
+        cutoffs, status = self._cutoffs(pair, matching_mass)
         if self.name == "chi2":
-            return chi_square_mass(combined, cutoffs, status, self.confidence)
-        single = Pair(datasets, [self.order] if self.name == "moment" else ["rate"])
-        return ratio_mass(single, cutoffs, status, self.confidence)
+            return chi_square_mass(pair, self._all_probes, cutoffs, status, self.confidence)
+        probe: Probe = self.order if self.name == "moment" else "rate"
+        return ratio_mass(pair, probe, cutoffs, status, self.confidence)
+
+    @property
+    def _all_probes(self) -> Probes:
+        return (-1, "rate", *range(1, self.max_order + 1))
 
     def _cutoffs(self, pair: Pair, matching_mass: Numbers) -> tuple[Cutoffs, Array]:
         if self.matching == "none":
@@ -47,14 +54,16 @@ class MassMethod:
         if self.matching == "at-mass":
             status = first_failure((~(matching_mass > 0), Status.INVALID_INPUT))
             return pair.matched_cutoffs(pair.axis.position(matching_mass)), status
-        position = pair.best_matched_position()
+        position = pair.best_matched_position(self._all_probes)
         unmatched = jnp.isnan(position)
-        # The χ² that picks the cut-offs needs both first bins, even if the method does not.
-        failures = [(own != Status.OK.value, own) for own in pair.statuses(pair.own_cutoffs())]
         cutoffs = tuple(
             jnp.where(unmatched, own, matched)
             for own, matched in zip(pair.own_cutoffs(), pair.matched_cutoffs(position), strict=True)
         )
+        # The χ² that picks the cut-offs needs both first bins, even if the method does not.
+        failures = [
+            (own != Status.OK.value, own) for own in pair.statuses(cutoffs, self._all_probes)
+        ]
         return cutoffs, first_failure(*failures, (unmatched, Status.SINGULAR_COVARIANCE))
 
 

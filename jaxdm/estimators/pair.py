@@ -1,37 +1,33 @@
 """Two targets side by side: their χ² at a trial mass, and the matching of their cut-offs."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array
 
-from jaxdm.core.correlated import Correlated
+from jaxdm.core.correlated import Correlated, chi_square
 from jaxdm.core.search import Curve, zoom_to_minimum
 from jaxdm.core.validation import Numbers
 from jaxdm.estimators.bins import MIN_EVENTS
 from jaxdm.estimators.mass_axis import MassAxis
-from jaxdm.estimators.moments import Probe, needed_orders, probe_power, probe_values
+from jaxdm.estimators.moments import Probe, probe_index, probe_power, probe_values
 from jaxdm.estimators.sums import Sums
-from jaxdm.experiment.dataset import Dataset
 
 Cutoffs = tuple[Numbers, ...]
-
-
-def chi_square_probes(max_order: int) -> tuple[Probe, ...]:
-    return (-1, *range(1, max_order + 1), "rate")
+Probes = tuple[Probe, ...]
 
 
 class Pair:
-    """Two data sets, compared through some probes. The lighter target comes first in all results."""
+    """The sums of two data sets. Results keep their order."""
 
-    def __init__(self, datasets: Sequence[Dataset], probes: Sequence[Probe]) -> None:
-        ordered = sorted(datasets, key=lambda dataset: dataset.detector.target.mass)
-        self.probes = tuple(probes)
-        self.axis = MassAxis.of(ordered)
-        self.detectors = [dataset.detector for dataset in ordered]
-        self.sums = [Sums(dataset, needed_orders(probes)) for dataset in ordered]
+    def __init__(self, sums: Sequence[Sums]) -> None:
+        self.sums = sums
+        self.detectors = [own.dataset.detector for own in sums]
+        self.axis = MassAxis.of([own.dataset for own in sums])
+        self.lighter = 0 if self.detectors[0].target.mass == self.axis.light else 1
 
     def own_cutoffs(self) -> Cutoffs:
         return tuple(detector.window[1] for detector in self.detectors)
@@ -39,52 +35,73 @@ class Pair:
     def matched_cutoffs(self, position: Array) -> Cutoffs:
         """Cut-offs at equal speed: the window that reaches the higher speed is shortened."""
         ratio = self.axis.ratio(position)
-        light, heavy = (self.axis.energy_per_squared_speed(ratio, mass) for mass in self.axis)
-        light_top, heavy_top = self.own_cutoffs()
+        first, second = (
+            self.axis.energy_per_squared_speed(ratio, detector.target.mass)
+            for detector in self.detectors
+        )
+        first_top, second_top = self.own_cutoffs()
         return (
-            jnp.minimum(light_top, heavy_top * light / heavy),
-            jnp.minimum(heavy_top, light_top * heavy / light),
+            jnp.minimum(first_top, second_top * first / second),
+            jnp.minimum(second_top, first_top * second / first),
         )
 
-    def best_matched_position(self) -> Array:
-        """The minimum of χ² with the cut-offs tied to the trial mass; NaN if it is nowhere defined."""
-        running = [sums.running() for sums in self.sums]
+    def best_matched_position(self, probes: Probes) -> Array:
+        """The minimum of χ² with the cut-offs tied to the trial mass; NaN if there is none."""
 
         def tied(position: Array) -> Array:
-            cutoffs = self.matched_cutoffs(position)
-            statistics = [below(cutoff) for below, cutoff in zip(running, cutoffs, strict=True)]
-            # A background can push the corrected sums below zero, where χ² means nothing.
-            positive = (statistics[0].values[1] > 0) & (statistics[1].values[1] > 0)
-            return jnp.where(
-                positive, self._chi_square(self._probed(statistics), position), jnp.nan
-            )
+            probed = self.probed(self.matched_cutoffs(position))
+            # A background can push the corrected total below zero, where χ² means nothing.
+            positive = jnp.minimum(*(own.values[probe_index("rate")] for own in probed)) > 0
+            return jnp.where(positive, self.chi_square(probed, probes)(position), jnp.nan)
 
-        samples = zoom_to_minimum(tied, jnp.zeros(()), jnp.ones(()), points=32, passes=2)
-        return jax.lax.stop_gradient(
-            jnp.where(jnp.isfinite(samples.values.min()), samples.lowest(), jnp.nan)
-        )
+        samples = zoom_to_minimum(tied, jnp.zeros(()), jnp.ones(()), points=24, passes=2)
+        found = jnp.isfinite(samples.values.min())
+        return jax.lax.stop_gradient(jnp.where(found, samples.lowest(), jnp.nan))
 
     def probed(self, cutoffs: Cutoffs) -> list[Correlated]:
-        return self._probed([sums.below(c) for sums, c in zip(self.sums, cutoffs, strict=True)])
-
-    def chi_square(self, cutoffs: Cutoffs) -> Curve:
-        """χ² along the mass axis, with the cut-offs frozen."""
-        return functools.partial(self._chi_square, self.probed(cutoffs))
-
-    def statuses(self, cutoffs: Cutoffs) -> list[Array]:
         return [
-            sums.status(cutoff, min_events=MIN_EVENTS, needs_rate=-1 in self.probes)
+            sums.below(cutoff).map(functools.partial(probe_values, sums.dataset.detector))
             for sums, cutoff in zip(self.sums, cutoffs, strict=True)
         ]
 
-    def _probed(self, statistics: Sequence[Correlated]) -> list[Correlated]:
+    def chi_square(self, probed: Sequence[Correlated], probes: Probes) -> Curve:
+        """χ² along the mass axis."""
+        curve = functools.partial(_chi_square, self.axis, probes)
+        return Partial(curve, probed[self.lighter], probed[1 - self.lighter])
+
+    def influences(self, function: Callable[[list[Array]], Array], cutoffs: Cutoffs) -> list[Array]:
+        """How a function of both data sets' probes responds to each source of scatter."""
+
+        def of_statistics(statistics: list[Array]) -> Array:
+            return function(list(map(probe_values, self.detectors, statistics)))
+
+        both = list(zip(self.sums, cutoffs, strict=True))
+        slopes = jax.grad(of_statistics)([sums.below(cutoff).values for sums, cutoff in both])
         return [
-            own.map(functools.partial(probe_values, detector, self.probes))
-            for detector, own in zip(self.detectors, statistics, strict=True)
+            slope @ sums.influence(cutoff)
+            for slope, (sums, cutoff) in zip(slopes, both, strict=True)
         ]
 
-    def _chi_square(self, probed: Sequence[Correlated], position: Array) -> Array:
-        light, heavy = probed
-        ratio = self.axis.ratio(position)
-        factors = [ratio ** probe_power(probe) for probe in self.probes]
-        return light.minus(heavy.scaled(factors)).chi_square()
+    def statuses(self, cutoffs: Cutoffs, probes: Probes) -> list[Array]:
+        return [
+            sums.status(cutoff, min_events=MIN_EVENTS, needs_rate=-1 in probes)
+            for sums, cutoff in zip(self.sums, cutoffs, strict=True)
+        ]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _chi_square(
+    axis: MassAxis, probes: Probes, light: Correlated, heavy: Correlated, position: Array
+) -> Array:
+    ratio = axis.ratio(position)
+    indices = [probe_index(probe) for probe in probes]
+    factors = [ratio ** probe_power(probe) for probe in probes]
+
+    def difference(i: int) -> Array:
+        return light.values[indices[i]] - factors[i] * heavy.values[indices[i]]
+
+    def covariance(i: int, j: int) -> Array:
+        entry = indices[i], indices[j]
+        return light.covariance[entry] + factors[i] * factors[j] * heavy.covariance[entry]
+
+    return chi_square([difference(i) for i in range(len(probes))], covariance)

@@ -1,41 +1,31 @@
 """The mass at which two targets agree on one moment, or on the total rate."""
 
-from collections.abc import Sequence
-
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdm.core.correlated import Correlated, Vector
+from jaxdm.core.correlated import total
 from jaxdm.core.estimate import sigmas
 from jaxdm.estimators.mass_fit import MassFit, mass_status, reported
-from jaxdm.estimators.moments import probe_power
+from jaxdm.estimators.moments import Probe, probe_index, probe_power
 from jaxdm.estimators.pair import Cutoffs, Pair
-from jaxdm.experiment.dataset import Dataset
 
 
-def ratio_mass(pair: Pair, cutoffs: Cutoffs, matching_status: Array, confidence: float) -> MassFit:
-    (probe,) = pair.probes
+def ratio_mass(
+    pair: Pair, probe: Probe, cutoffs: Cutoffs, matching_status: Array, confidence: float
+) -> MassFit:
+    def position_from(values: list[Array]) -> Array:
+        light, heavy = (values[k][probe_index(probe)] for k in (pair.lighter, 1 - pair.lighter))
+        return pair.axis.position_of_ratio((light / heavy) ** (1 / probe_power(probe)))
 
-    def position_from(values: Vector) -> Array:
-        return pair.axis.position_of_ratio((values[0] / values[1]) ** (1 / probe_power(probe)))
-
-    def pull(datasets: Sequence[Dataset]) -> Array:
-        return position_from(_both(Pair(datasets, pair.probes), cutoffs).values)
-
-    both = _both(pair, cutoffs)
-    (mass,), ((variance,),) = both.map(lambda values: (pair.axis.mass(position_from(values)),))
-    error = sigmas(confidence) * jnp.sqrt(variance)
+    probed = pair.probed(cutoffs)
+    position = position_from([own.values for own in probed])
+    influences = pair.influences(position_from, cutoffs)
+    scatter = jnp.sqrt(total((influence**2).sum() for influence in influences))
     # Events that all have one energy give a moment with no scatter at all.
-    degenerate = jnp.isfinite(mass) & (mass > 0) & ~(error > 1e-7 * mass)
-    position = jnp.where(degenerate, jnp.nan, position_from(both.values))
-    status = mass_status(position, matching_status, *pair.statuses(cutoffs))
+    position = jnp.where(scatter > 1e-9, position, jnp.nan)
+    mass, error = jax.jvp(pair.axis.mass, (position,), (sigmas(confidence) * scatter,))
+    status = mass_status(position, matching_status, *pair.statuses(cutoffs, (probe,)))
     method = "rate" if probe == "rate" else "moment"
     estimate = reported(mass, mass - error, mass + error, status, method, confidence)
-    return MassFit(estimate, pair.chi_square(cutoffs), pull)
-
-
-def _both(pair: Pair, cutoffs: Cutoffs) -> Correlated:
-    light, heavy = pair.probed(cutoffs)
-    zero = jnp.zeros(())
-    covariance = ((light.covariance[0][0], zero), (zero, heavy.covariance[0][0]))
-    return Correlated((*light.values, *heavy.values), covariance)
+    return MassFit(estimate, pair.chi_square(probed, (probe,)), lambda: influences)

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdm.core.correlated import total
 from jaxdm.core.estimate import ONE_SIGMA, Estimate
 from jaxdm.core.validation import Numbers, positive
 from jaxdm.estimators.applicability import check_datasets, check_targets, warn_of_thresholds
 from jaxdm.estimators.coupling import couplings_for_run, normalisation
 from jaxdm.estimators.mass_fit import MassFit
 from jaxdm.estimators.mass_methods import MassMethod, checked_method
-from jaxdm.estimators.propagation import value_and_covariance
 from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.constants import LOCAL_DENSITY
@@ -76,9 +76,9 @@ def reconstruct_run(
 
 
 def _correlations(fit: MassFit, datasets: Sequence[Dataset]) -> tuple[Array, ...]:
-    def pull_and_totals(varied: Sequence[Dataset]) -> Array:
-        return jnp.stack([fit.pull(varied), *(normalisation(dataset)[0] for dataset in varied)])
-
-    _, covariance = value_and_covariance(pull_and_totals, datasets)
-    errors = jnp.sqrt(jnp.diag(covariance))
-    return tuple(jnp.clip(covariance[0, 1:] / (errors[0] * errors[1:]), -1, 1))
+    influences = fit.influences()
+    mass_variance = total((influence**2).sum() for influence in influences)
+    return tuple(
+        (influence * own.influence).sum() / jnp.sqrt(mass_variance * own.variance)
+        for influence, own in zip(influences, map(normalisation, datasets), strict=True)
+    )

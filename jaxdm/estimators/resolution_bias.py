@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdm.estimators.moments import weighted_integral
+from jaxdm.estimators.normalisation import normalisation
 from jaxdm.estimators.spectra import spectrum_dataset
-from jaxdm.estimators.sums import Sums
 from jaxdm.experiment.dataset import Dataset, checked_dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.efficiency import ConstantEfficiency
@@ -40,8 +39,5 @@ def _exponential_bias(detector: Detector, scale: Array) -> Array:
     def true(energy: Array) -> Array:
         return jnp.exp(jnp.minimum((threshold - energy) / scale, 300.0))
 
-    def normalisation(spectrum: Dataset) -> Array:
-        return weighted_integral(ideal, Sums(spectrum, [0]).below(ideal.window[1]).values, [0], 0)
-
     smeared = spectrum_dataset(ideal, lambda energy: resolution.smear(true, jnp.inf, energy, 16))
-    return normalisation(smeared) / normalisation(spectrum_dataset(ideal, true)) - 1
+    return normalisation(smeared).value / normalisation(spectrum_dataset(ideal, true)).value - 1

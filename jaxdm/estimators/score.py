@@ -8,50 +8,88 @@ the halo. With marks c_k from 1 for the lightest target to 0 for the heaviest,
 is standard normal at the true mass. docs/score-method.md derives it.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxdm.core.correlated import total
 from jaxdm.core.quadrature import gauss_legendre
 from jaxdm.estimators.mass_axis import MassAxis
+from jaxdm.estimators.propagation import weight_variances
 from jaxdm.estimators.weighting import efficiency, form_factor
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
+from jaxdm.physics.backgrounds import Background
 
 _BACKGROUND_POSITIONS = np.linspace(0, 1, 97)
 _BACKGROUND_POINTS = 25
 
 
-class Score:
+class Score(eqx.Module):
     """z along the mass axis for one run of two or more data sets; NaN where no event tells."""
 
-    def __init__(self, datasets: Sequence[Dataset]) -> None:
-        self.datasets = datasets
-        self.detectors = [dataset.detector for dataset in datasets]
-        self.axis = MassAxis.of(datasets)
-        self._own = [_sensitivity(dataset.detector, dataset.energies) for dataset in datasets]
-        self._background = self._tabulate_background()
+    datasets: tuple[Dataset, ...]
+    sensitivities: tuple[Array, ...]
+    background_tables: dict[int, Float[Array, "3 positions"]]
 
+    @classmethod
+    def of(cls, datasets: Sequence[Dataset]) -> "Score":
+        own = tuple(_sensitivity(dataset.detector, dataset.energies) for dataset in datasets)
+        score = cls(tuple(datasets), own, {})
+        # The backgrounds' terms are the same for every run, so a batch computes them once.
+        ratios = score.axis.ratio(_BACKGROUND_POSITIONS)
+        tables = {
+            k: jax.vmap(functools.partial(score._background_terms, k, d.background), 0, 1)(ratios)
+            for k, d in enumerate(score.detectors)
+            if d.background is not None
+        }
+        return cls(tuple(datasets), own, tables)
+
+    @property
+    def axis(self) -> MassAxis:
+        return MassAxis.of(self.datasets)
+
+    @property
+    def detectors(self) -> list[Detector]:
+        return [dataset.detector for dataset in self.datasets]
+
+    @jax.jit
     def __call__(self, position: Array) -> Array:
-        ratio = self.axis.ratio(position)
-        score, variance = 0.0, 0.0
-        for index, dataset in enumerate(self.datasets):
-            residual, spread = self._terms(index, dataset.energies, self._own[index], ratio)
-            score += (dataset.weights * residual).sum()
-            variance += (dataset.weights * spread).sum()
-        if self._background is not None:
-            share, mistaken_variance, true_variance = self._background(position)
+        weighted = [
+            [(dataset.weights * term).sum() for term in self._event_terms(k, position)]
+            for k, dataset in enumerate(self.datasets)
+        ]
+        score, variance = map(total, zip(*weighted, strict=True))
+        if self.background_tables:
+            share, mistaken, added = _interpolate(total(self.background_tables.values()), position)
             score -= share
             # The signal's own part of V cannot be negative, however the background fluctuates.
-            variance = jnp.maximum(variance - mistaken_variance, 0.0) + true_variance
+            variance = jnp.maximum(variance - mistaken, 0.0) + added
         informative = variance > 0
         return jnp.where(
             informative, score / jnp.sqrt(jnp.where(informative, variance, 1)), jnp.nan
         )
+
+    def influences(self, position: Array) -> list[Array]:
+        """How −U responds to 1σ of each event's weight and of the background; it is linear in both."""
+
+        def influence(index: int, dataset: Dataset) -> Array:
+            by_event = -self._event_terms(index, position)[0] * jnp.sqrt(weight_variances(dataset))
+            if (background := dataset.detector.background) is None:
+                return jnp.append(by_event, 0.0)
+            share = _interpolate(self.background_tables[index], position)[0]
+            return jnp.append(by_event, background.uncertainty * share)
+
+        return [influence(index, dataset) for index, dataset in enumerate(self.datasets)]
+
+    def _event_terms(self, index: int, position: Array) -> tuple[Array, Array]:
+        energies, own = self.datasets[index].energies, self.sensitivities[index]
+        return self._terms(index, energies, own, self.axis.ratio(position))
 
     def _terms(self, index: int, energies: Array, own: Array, ratio: Array) -> tuple[Array, Array]:
         """v²(c − ⟨c⟩) and v⁴ Var(c) for recoils in one of the detectors."""
@@ -87,27 +125,9 @@ class Score:
         share = (detector.target.mass - self.axis.light) / (self.axis.heavy - self.axis.light)
         return 1 - share if share in (0, 1) else (1 - share) / (1 + share * (ratio - 1))
 
-    def _tabulate_background(self) -> Callable[[Array], list[Array]] | None:
-        """The backgrounds' terms are the same for every run, so a batch computes them once."""
-        declared = [k for k, d in enumerate(self.detectors) if d.background is not None]
-        if not declared:
-            return None
-        table = jax.vmap(lambda ratio: total(self._background_terms(k, ratio) for k in declared))(
-            self.axis.ratio(_BACKGROUND_POSITIONS)
-        )
-
-        def interpolate(position: Array) -> list[Array]:
-            scaled = position * (len(table) - 1)
-            cell = jnp.clip(jnp.floor(scaled).astype(int), 0, len(table) - 2)
-            return [c[cell] + (scaled - cell) * (c[cell + 1] - c[cell]) for c in table.T]
-
-        return interpolate
-
-    def _background_terms(self, index: int, ratio: Array) -> Array:
+    def _background_terms(self, index: int, background: Background, ratio: Array) -> Array:
         """One background's expected share of U and of V, and the variance that it adds to U."""
         detector = self.detectors[index]
-        background = detector.background
-        assert background is not None
         # The integrands jump where the speed leaves another detector's window.
         jumps = [
             jnp.asarray(other.window) * self._scale(detector, ratio) / self._scale(other, ratio)
@@ -120,6 +140,12 @@ class Score:
         share = (expected * residual).sum()
         added = (expected * residual**2).sum() + (background.uncertainty * share) ** 2
         return jnp.stack([share, (expected * spread).sum(), added])
+
+
+def _interpolate(table: Float[Array, "3 positions"], position: Array) -> Float[Array, " 3"]:
+    cells = len(_BACKGROUND_POSITIONS) - 1
+    cell = jnp.clip(jnp.floor(position * cells).astype(int), 0, cells - 1)
+    return table[:, cell] + (position * cells - cell) * (table[:, cell + 1] - table[:, cell])
 
 
 def _sensitivity(detector: Detector, energy: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxdm.estimators.applicability import check_datasets
 from jaxdm.estimators.bins import MIN_EVENTS, first_bin_width, fit_first_bin
 from jaxdm.estimators.mass_fit import reported
 from jaxdm.estimators.mass_methods import checked_order
-from jaxdm.estimators.moments import needed_orders, weighted_integral
+from jaxdm.estimators.moments import probe_index, weighted_integrals
 from jaxdm.estimators.sums import Sums
 from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset
@@ -48,7 +48,7 @@ def statistics(dataset: Dataset, *, max_order: int = 2) -> Statistics:
 def _statistics(datasets: Sequence[Dataset], *, max_order: int) -> Statistics:
     (dataset,) = datasets
     cutoff = dataset.detector.window[1]
-    fit, sums = fit_first_bin(dataset), Sums(dataset, range(max_order + 1))
+    fit, sums = fit_first_bin(dataset), Sums(dataset, max_order)
     values, covariance = sums.below(cutoff)
     known = jnp.where(fit.status == Status.OK.value, 1.0, jnp.nan)
     mask = jnp.ones(len(values)).at[0].set(known)
@@ -57,8 +57,8 @@ def _statistics(datasets: Sequence[Dataset], *, max_order: int) -> Statistics:
         first_bin_slope=known * fit.slope,
         shifted_point=known * fit.shifted_point,
         threshold_rate=known * values[0],
-        integrals=jnp.stack(values[1:]),
-        covariance=jnp.outer(mask, mask) * jnp.array(covariance),
+        integrals=values[1:],
+        covariance=jnp.outer(mask, mask) * covariance,
         status=sums.status(cutoff, min_events=MIN_EVENTS, needs_rate=True),
     )
 
@@ -74,14 +74,16 @@ def estimate_moment(
 
 
 def _moment(datasets: Sequence[Dataset], mass: Array, *, order: int, confidence: float) -> Estimate:
-    detector, orders = datasets[0].detector, needed_orders([order])
-    sums, cutoff = Sums(datasets[0], orders), detector.window[1]
+    detector, sums = datasets[0].detector, Sums(datasets[0], max(order, 0))
+    cutoff = detector.window[1]
 
-    def moment(values: tuple[Array, ...]) -> tuple[Array]:
-        top, bottom = (weighted_integral(detector, values, orders, n) for n in (order, 0))
-        return (speed_factor(mass, detector.target.mass) ** order * top / bottom,)
+    def moment(values: Array) -> Array:
+        integrals = weighted_integrals(detector, values)
+        return integrals[probe_index(order), None] / integrals[1]
 
-    (value,), ((variance,),) = sums.below(cutoff).map(moment)
+    (ratio,), ((variance,),) = sums.below(cutoff).map(moment)
+    factor = speed_factor(mass, detector.target.mass) ** order
+    value, variance = factor * ratio, factor**2 * variance
     error = sigmas(confidence) * jnp.sqrt(jnp.maximum(variance, 0.0))
     status = first_failure(
         (~(mass > 0), Status.INVALID_INPUT),

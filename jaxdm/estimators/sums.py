@@ -1,15 +1,14 @@
 """The statistics r(Q_min) and I_n = Σ Q^((n−1)/2) / F², with their covariance, for any cut-off."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxdm.core.correlated import Correlated, Vector, symmetric
+from jaxdm.core.correlated import Correlated
 from jaxdm.core.estimate import Status, first_failure
-from jaxdm.core.quadrature import gauss_legendre_in_root, running_total
+from jaxdm.core.prefix_sums import prefix_sums
+from jaxdm.core.quadrature import gauss_legendre_in_root
 from jaxdm.core.validation import Numbers, Scalar
 from jaxdm.estimators.bins import BACKGROUND_POINTS, fit_first_bin
 from jaxdm.estimators.propagation import varied, weight_variances
@@ -18,22 +17,15 @@ from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 
 
-class _EventTerms(NamedTuple):
-    """What each event adds to each I_n, and to the covariance of I_n with r and with each I_m."""
-
-    integrals: Any
-    covariance: Any
-
-
 class Sums:
-    """One run's statistics (r, then I_n for each of ``orders``), less a declared background's.
+    """One run's statistics (r, I_0, …, I_max_order), less those of a declared background.
 
     r comes from the whole first bin, wherever the cut-off lies.
     """
 
-    def __init__(self, dataset: Dataset, orders: Sequence[int]) -> None:
-        self.dataset, self.orders = dataset, tuple(orders)
-        weights, variances = jnp.asarray(dataset.weights), weight_variances(dataset)
+    def __init__(self, dataset: Dataset, max_order: int) -> None:
+        self.dataset = dataset
+        weights = jnp.asarray(dataset.weights)
 
         def threshold_rate(weights: Array, pull: Array) -> tuple[Array, Array]:
             fit = fit_first_bin(varied(dataset, weights, pull))
@@ -42,90 +34,117 @@ class Sums:
         (self._rate, self._first_bin_status), (rate_by_event, self._rate_by_pull) = (
             jax.value_and_grad(threshold_rate, (0, 1), has_aux=True)(weights, 0.0)
         )
-        self._rate_variance = (variances * rate_by_event**2).sum()
         # I_n is linear in the weights, so each event's term is also its derivative.
-        terms = _integrands(dataset.detector, dataset.energies, weights, self.orders)
-        by_event = (rate_by_event, *terms)
-        self._terms = _EventTerms(
-            [weights * term for term in terms],
-            {
-                (i, j): variances * by_event[i] * by_event[j]
-                for i in range(1, len(by_event))
-                for j in range(i + 1)
-            },
-        )
-        self._background = _background_integrals(dataset.detector, self.orders)
+        self._terms = _integrands(dataset.detector, dataset.energies, weights, max_order)
+        self._by_event = jnp.concatenate([rate_by_event[None], self._terms])
+        self._background = _background_integrals(dataset.detector, max_order)
 
-    def below(self, cutoff: Scalar) -> Correlated:
-        kept = self.dataset.energies <= cutoff
-        sums = jax.tree.map(lambda terms: jnp.where(kept, terms, 0.0).sum(), self._terms)
-        return self._assemble(sums, cutoff)
+    def below(self, cutoff: Numbers) -> Correlated:
+        """The statistics of the events up to the cut-off."""
+        kept = jnp.where(self.dataset.energies <= cutoff, self.dataset.weights, 0.0)
+        values = jnp.concatenate([self._rate[None], self._terms @ kept])
+        by_event = self._event_influence(cutoff)
+        return self._corrected(Correlated(values, by_event @ by_event.T), cutoff)
 
-    def running(self) -> Callable[[Array], Correlated]:
-        """Like ``below``, for many cut-offs: each is a look-up in cumulative sums."""
-        tables = jax.tree.map(running_total, self._terms)
-
-        def below(cutoffs: Array) -> Correlated:
-            kept = jnp.searchsorted(self.dataset.energies, cutoffs, side="right")
-            return self._assemble(jax.tree.map(lambda table: table[kept], tables), cutoffs)
-
-        return below
+    def influence(self, cutoff: Scalar) -> Float[Array, "statistics sources"]:
+        """Each statistic's response to 1σ of each event's weight, and last of the background."""
+        by_pull = self._background_terms(cutoff)[1]
+        return jnp.column_stack([self._event_influence(cutoff), by_pull])
 
     def status(self, cutoff: Scalar, *, min_events: int, needs_rate: bool) -> Array:
         """Whether the statistics can be used. At zero threshold only ⟨1/v⟩ needs the rate."""
         dataset = self.dataset
         threshold = dataset.detector.window[0]
         integrals = self.below(cutoff).values[1:]
-        events = ((dataset.energies <= cutoff) & (dataset.weights > 0)).sum()
+        events = ((dataset.energies <= cutoff) & (dataset.weights > 0)).sum(dtype=jnp.int32)
         bad_first_bin = (self._first_bin_status != Status.OK.value) & (needs_rate | (threshold > 0))
         return first_failure(
-            (is_invalid(dataset) | ~jnp.isfinite(integrals[0]), Status.INVALID_INPUT),
+            (is_invalid(dataset.detector) | ~jnp.isfinite(integrals[0]), Status.INVALID_INPUT),
             (cutoff <= threshold, Status.NO_SHARED_SPEEDS),
             (events < min_events, Status.TOO_FEW_EVENTS),
             (bad_first_bin, self._first_bin_status),
-            (jnp.stack(integrals).min() <= 0, Status.BACKGROUND_EXCEEDS_SIGNAL),
+            (integrals.min() <= 0, Status.BACKGROUND_EXCEEDS_SIGNAL),
         )
 
-    def _assemble(self, sums: _EventTerms, cutoff: Numbers) -> Correlated:
-        entries = {(0, 0): self._rate_variance, **sums.covariance}
-        size = len(self.orders) + 1
-        if (background := self.dataset.detector.background) is None:
-            return Correlated(
-                (self._rate, *sums.integrals), symmetric(size, lambda *ij: entries[ij])
-            )
-        shares = self._background(cutoff)
-        integrals = (own - share for own, share in zip(sums.integrals, shares, strict=True))
-        by_pull = (self._rate_by_pull, *(-background.uncertainty * share for share in shares))
-        covariance = symmetric(size, lambda i, j: entries[i, j] + by_pull[i] * by_pull[j])
-        return Correlated((self._rate, *integrals), covariance)
+    def _event_influence(self, cutoff: Scalar) -> Float[Array, "statistics events"]:
+        is_rate = np.arange(len(self._by_event)) == 0
+        kept = (self.dataset.energies <= cutoff)[None] | is_rate[:, None]
+        return jnp.where(kept, self._by_event * jnp.sqrt(weight_variances(self.dataset))[None], 0.0)
+
+    def _background_terms(self, cutoff: Numbers) -> tuple[Array, Array]:
+        """The background's share of each I_n, and each statistic's response to 1σ of it."""
+        background = self.dataset.detector.background
+        if background is None or self._background is None:
+            return jnp.zeros(len(self._terms)), jnp.zeros(len(self._by_event))
+        edges, tables = self._background
+        shares = jax.vmap(lambda table: jnp.interp(cutoff, edges, table))(tables)
+        rate = jnp.broadcast_to(self._rate_by_pull, shares[:1].shape)
+        return shares, jnp.concatenate([rate, -background.uncertainty * shares])
+
+    def _corrected(self, statistics: Correlated, cutoff: Numbers) -> Correlated:
+        if self._background is None:
+            return statistics
+        shares, by_pull = self._background_terms(cutoff)
+        values = jnp.concatenate([statistics.values[:1], statistics.values[1:] - shares])
+        return Correlated(values, statistics.covariance + by_pull[:, None] * by_pull[None])
 
 
-def is_invalid(dataset: Dataset) -> Array:
+class RunningSums(Sums):
+    """The same for many cut-offs at once: each is a look-up in cumulative sums."""
+
+    def __init__(self, dataset: Dataset, max_order: int) -> None:
+        super().__init__(dataset, max_order)
+        spread = weight_variances(dataset)[None] * self._by_event
+        factors = jnp.concatenate([jnp.asarray(dataset.weights)[None], spread])
+        self._running = prefix_sums(factors[:, None] * self._terms[None])
+        self._rate_variance = (spread[0] * self._by_event[0]).sum()
+
+    def below(self, cutoff: Numbers) -> Correlated:
+        energies = self.dataset.energies
+        found = _look_up(self._running, self._rate, self._rate_variance, energies, cutoff)
+        return self._corrected(found, cutoff)
+
+
+@jax.jit
+def _look_up(
+    running: Array, rate: Array, rate_variance: Array, energies: Array, cutoff: Numbers
+) -> Correlated:
+    method = "scan" if jnp.ndim(cutoff) else "compare_all"
+    kept = jnp.searchsorted(energies, cutoff, side="right", method=method)
+    sums = jnp.take(running, kept - 1, axis=-1, mode="clip") * (kept > 0)[None, None]
+    shape = (1, *jnp.shape(cutoff))
+    values = jnp.concatenate([jnp.broadcast_to(rate, shape), sums[0]])
+    with_rate = jnp.concatenate([jnp.broadcast_to(rate_variance, shape), sums[1]])
+    return Correlated(values, jnp.concatenate([with_rate[:, None], sums[1:]], axis=1))
+
+
+def is_invalid(detector: Detector) -> Array:
     """Whether bad numbers got past the constructors, which cannot check them under ``jit``."""
-    detector = dataset.detector
     threshold, cutoff = detector.window
-    valid = jnp.isfinite(dataset.count + detector.exposure) & (detector.exposure > 0)
+    valid = jnp.isfinite(detector.exposure) & (detector.exposure > 0)
     if detector.background is not None:
         valid &= detector.background.events >= 0
     return ~(valid & (threshold >= 0) & (cutoff > threshold))
 
 
-def _integrands(detector: Detector, energy: Array, weights: Array, orders: Sequence[int]) -> Vector:
+def _integrands(detector: Detector, energy: Array, weights: Array, max_order: int) -> Array:
     """Q^((n−1)/2) / (F² ε) for each order n."""
     root = jnp.sqrt(jnp.where(weights == 0, 1.0, energy))
     base = reciprocal(root * form_factor(detector, energy) * efficiency(detector)(energy), weights)
-    return tuple(base * root**order for order in orders)
+    orders = np.arange(max_order + 1).reshape(-1, *[1] * root.ndim)
+    terms = base[None]
+    for order in range(max_order):
+        terms *= jnp.where(orders > order, root[None], 1.0)
+    return terms
 
 
-def _background_integrals(detector: Detector, orders: Sequence[int]) -> Callable[[Numbers], Vector]:
-    """The declared background's expected share of each I_n, as a function of the cut-off."""
+def _background_integrals(detector: Detector, max_order: int) -> tuple[Array, Array] | None:
+    """Cut-offs, and the declared background's expected share of each I_n below them."""
     if (background := detector.background) is None:
-        return lambda cutoff: ()
+        return None
     edges = background.grid(BACKGROUND_POINTS)
     nodes, widths = gauss_legendre_in_root(edges, 4)
-    expected = widths * background.rate(nodes)
-    tables = [
-        running_total((expected * term).sum(axis=1))
-        for term in _integrands(detector, nodes, widths, orders)
-    ]
-    return lambda cutoff: tuple(jnp.interp(cutoff, edges, table) for table in tables)
+    terms = (
+        _integrands(detector, nodes, widths, max_order) * (widths * background.rate(nodes))[None]
+    )
+    return edges, jnp.pad(prefix_sums(terms.sum(axis=-1)), [(0, 0), (1, 0)])
