@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -101,6 +101,8 @@ def test_events_are_right_or_clearly_refused(path, style, energies):
 @settings(max_examples=250)
 @given(styles(header=True), st.lists(st.integers(1, 10**5), min_size=2, max_size=6, unique=True))
 def test_an_efficiency_with_a_header_is_read(path, style, numbers):
+    # Above a commented header, "Run 2" cannot be told from a damaged row, and is refused.
+    assume(not (style["header"] and "Run 2" in style["title"]))
     energies, values = np.sort(numbers) / 1000, np.array(numbers) / 10**5
     write(path, style, energies, values)
     table = read_efficiency(path, decimal=style["decimal"]).table
