@@ -14,7 +14,7 @@ from jaxdm.core.validation import Numbers, is_traced, non_negative, positive, wh
 from jaxdm.estimators.applicability import check_datasets
 from jaxdm.estimators.binning import widening_bins
 from jaxdm.estimators.bins import BinFit, fit_bin
-from jaxdm.estimators.coupling import normalisation
+from jaxdm.estimators.normalisation import normalisation
 from jaxdm.estimators.propagation import value_and_covariance
 from jaxdm.estimators.weighting import form_factor
 from jaxdm.experiment.batches import map_runs
@@ -134,11 +134,11 @@ def _in_bins(
         squared, gradient = jax.jvp(
             lambda energy: form_factor(dataset.detector, energy), (energies,), (jnp.ones(count),)
         )
-        eta = 2 * fits.rate / (squared * normalisation(varied[0])[0])
+        eta = 2 * fits.rate / (squared * normalisation(varied[0]).value)
         return jnp.concatenate([2 * energies * (gradient / squared - fits.slope) * eta, eta])
 
     values, covariance = value_and_covariance(times_alpha, datasets)
-    fits, total_status = fit_bins(dataset), normalisation(dataset)[2]
+    fits, total_status = fit_bins(dataset), normalisation(dataset).status
     status = first_failure(
         (~(mass > 0), jnp.where(mass_status == Status.OK.value, Status.INVALID_INPUT, mass_status)),
         (total_status != Status.OK.value, total_status),

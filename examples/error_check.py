@@ -1,0 +1,15 @@
+"""Set the errors by autodiff beside the paper's closed forms and the bootstrap."""
+
+from pathlib import Path
+
+import jaxdm
+from jaxdm.estimators.error_check import check_errors
+
+analysis = jaxdm.read_analysis(Path(__file__).parent / "si-ge" / "analysis.toml")
+
+# With both data sets, check_errors(si, ge) adds the masses.
+check = check_errors(analysis.datasets["ge76"], mass=100.0, mass_error=5.0)
+print(check)
+
+row = check["fp2 (Ge76)"]
+print(f"The bootstrap scatter of |f_p|² is {row.bootstrap / row.autodiff:.2f} times its error.")
