@@ -1,21 +1,19 @@
-"""Printing results: tables and JSON on standard output, progress on standard error."""
+"""Printing results as tables or as JSON."""
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
 
-def _console(*, stderr: bool = False) -> Console:
+def _console() -> Console:
     # No markup, so that names from users' files stay plain text.
-    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    console = Console(markup=False, emoji=False, highlight=False)
     if not console.is_terminal:
         console.width = 160
     return console
@@ -70,11 +68,3 @@ def _json_ready(content: Any) -> Any:
     if isinstance(content, list | tuple):
         return [_json_ready(item) for item in content]
     return None if isinstance(content, float) and not math.isfinite(content) else content
-
-
-@contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function to call with the work done and the work in all."""
-    with Progress(console=_console(stderr=True), redirect_stdout=False) as progress:
-        task = progress.add_task(description, total=None, visible=False)
-        yield lambda done, total: progress.update(task, completed=done, total=total, visible=True)

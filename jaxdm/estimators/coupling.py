@@ -78,7 +78,7 @@ def estimate_couplings(
     if not isinstance(mass, Estimate):
         mass = positive("The WIMP mass (GeV)", mass, scalar=False)
         level = ONE_SIGMA if confidence is None else probability("The confidence", confidence)
-        return map_runs(_with_known_mass, [dataset], (mass, mass_error, density), confidence=level)
+        return map_runs(with_known_mass, [dataset], (mass, mass_error, density), confidence=level)
     if is_traced(mass_error) or np.any(mass_error):
         raise InputError("A mass Estimate brings its own errors. Leave mass_error out.")
     if confidence not in (None, mass.confidence):
@@ -86,16 +86,16 @@ def estimate_couplings(
             f"The mass was estimated at confidence {mass.confidence:.4g}, not {confidence}. "
             "Estimate it again at the level that you want."
         )
-    return map_runs(_with_estimated_mass, [dataset], (mass, density))
+    return map_runs(with_estimated_mass, [dataset], (mass, density))
 
 
-def _with_known_mass(
+def with_known_mass(
     datasets: Sequence[Dataset], mass: Array, error: Array, density: Array, *, confidence: float
 ) -> Couplings:
     return couplings_for_run(datasets[0], known_mass(mass, error, confidence), density)
 
 
-def _with_estimated_mass(datasets: Sequence[Dataset], mass: Estimate, density: Array) -> Couplings:
+def with_estimated_mass(datasets: Sequence[Dataset], mass: Estimate, density: Array) -> Couplings:
     return couplings_for_run(datasets[0], mass, density)
 
 

@@ -38,12 +38,14 @@ def estimate_mass(
     """
     chosen, matching_mass = checked_method(method, order, max_order, matching, confidence)
     check_mass_datasets(datasets, method)
-    mass = map_runs(_mass, datasets, (matching_mass,), method=chosen)
+    mass = map_runs(mass_for_run, datasets, (matching_mass,), method=chosen)
     warn_of_thresholds(datasets, mass)
     return mass
 
 
-def _mass(datasets: Sequence[Dataset], matching_mass: Numbers, *, method: MassMethod) -> Estimate:
+def mass_for_run(
+    datasets: Sequence[Dataset], matching_mass: Numbers, *, method: MassMethod
+) -> Estimate:
     return method.fit(datasets, matching_mass).estimate
 
 

@@ -76,7 +76,7 @@ class Score(eqx.Module):
         )
 
     def influences(self, position: Array) -> list[Array]:
-        """How −U responds to 1σ of each event's weight and of the background; it is linear in both."""
+        """How −U, which is linear in them, responds to 1σ of each weight and the background."""
 
         def influence(index: int, dataset: Dataset) -> Array:
             by_event = -self._event_terms(index, position)[0] * jnp.sqrt(weight_variances(dataset))

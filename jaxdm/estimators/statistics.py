@@ -93,7 +93,7 @@ def _moment(datasets: Sequence[Dataset], mass: Array, *, order: int, confidence:
 
 
 def speed_range(detector: Detector, mass: Numbers) -> tuple[Numbers, Numbers]:
-    """The lowest WIMP speed (km/s) that reaches the threshold, and the one that reaches the cut-off.
+    """The lowest WIMP speeds (km/s) that reach the threshold and the cut-off.
 
     Slower WIMPs are unseen, and faster ones are seen only in part.
     """

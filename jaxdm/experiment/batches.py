@@ -15,11 +15,14 @@ from jaxdm.core.validation import is_traced, under_jit
 from jaxdm.experiment.dataset import Dataset, checked_dataset
 
 # Chunks of about this many padded events stay in a core's cache.
-_CHUNK_SLOTS = 2**16
+_CHUNK_SLOTS = 2**15
 
 
 def chunk_size_for(slots: int) -> int:
-    """How many runs of this padded length to take at once: a power of two."""
+    """How many runs of this padded length to take at once: a power of two.
+
+    It does not depend on the size of the batch, so each padded length compiles once.
+    """
     return 2 ** max(0, min(10, (_CHUNK_SLOTS // slots).bit_length() - 1))
 
 
@@ -65,7 +68,7 @@ def map_runs(
     if traced:
         return _many_runs(static, detectors, shared, varying)
     slots = max(dataset.energies.shape[-1] for dataset in datasets)
-    size = min(chunk_size_for(slots), 2 ** (runs - 1).bit_length())
+    size = chunk_size_for(slots)
     compiled = functools.partial(_many_runs, static, *jax.device_put((detectors, shared)))
     return _in_chunks(compiled, jax.tree.map(np.asarray, varying), runs, size)
 

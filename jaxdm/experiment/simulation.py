@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxdm.core.errors import InputError
+from jaxdm.core.prefix_sums import prefix_sums
 from jaxdm.core.threads import map_in_threads
-from jaxdm.core.validation import is_traced, whole_number
+from jaxdm.core.validation import Scalar, is_traced, whole_number
 from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.experiment.dataset import Dataset, bucket_size, require_within_limits
 from jaxdm.experiment.detector import Detector, checked_detector
@@ -41,26 +42,43 @@ class Source(eqx.Module):
     def expected(self) -> Array:
         return self.cumulative[-1]
 
-    def draw(self, key: PRNGKeyArray, capacity: int, padding: Any) -> tuple[Array, Array]:
+    def draw(self, key: PRNGKeyArray, capacity: int, padding: Scalar) -> tuple[Array, Array]:
         """One run's sorted energies and weights. The weights are NaN if it did not fit.
 
         Sums of exponential gaps are a unit Poisson process, already sorted. A larger capacity
         gives the same events.
         """
-        arrivals = jnp.cumsum(jax.random.exponential(key, (capacity,)))
+        arrivals = prefix_sums(jax.random.exponential(key, (capacity,)))
         happened = arrivals < self.expected
         energies = jnp.interp(arrivals, self.cumulative, self.energies)
         weights = jnp.where(happened[-1], jnp.nan, happened.astype(float))
         return jnp.where(happened, jnp.minimum(energies, padding), padding), weights
 
 
-@jax.jit
 def make_source(
     detector: Detector, wimp: Wimp, halo: Halo, backgrounds: Sequence[Background]
 ) -> Source:
+    """In two steps, so that a new kind of background does not compile the signal's again."""
+    without_background = eqx.tree_at(lambda d: d.background, detector, None, is_leaf=_is_none)
+    signal = _signal_source(without_background, wimp, halo)
+    return _with_backgrounds(signal, backgrounds) if backgrounds else signal
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+@jax.jit
+def _signal_source(detector: Detector, wimp: Wimp, halo: Halo) -> Source:
+    energies = jnp.sort(signal_grid(detector, wimp, halo))
+    return Source(energies, jax.lax.cummax(cumulative_counts(energies, detector, wimp, halo)))
+
+
+@jax.jit
+def _with_backgrounds(signal: Source, backgrounds: Sequence[Background]) -> Source:
     grids = [background.grid(_BACKGROUND_POINTS) for background in backgrounds]
-    energies = jnp.sort(jnp.concatenate([signal_grid(detector, wimp, halo), *grids]))
-    cumulative = cumulative_counts(energies, detector, wimp, halo)
+    energies = jnp.sort(jnp.concatenate([signal.energies, *grids]))
+    cumulative = jnp.interp(energies, signal.energies, signal.cumulative)
     for background in backgrounds:
         cumulative += background.cumulative(energies)
     return Source(energies, jax.lax.cummax(cumulative))
@@ -71,7 +89,7 @@ def capacity_for(expected: float) -> int:
     return bucket_size(math.ceil(expected + 6 * math.sqrt(expected) + 3.5))
 
 
-def stream_key(seed: int | PRNGKeyArray, target_name: str, stream: int) -> PRNGKeyArray:
+def _stream_key(seed: int | PRNGKeyArray, target_name: str, stream: int) -> PRNGKeyArray:
     """The key of one data set. Other targets and other streams get independent ones."""
     if not (isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, int))):
         if not is_traced(seed) and whole_number("The seed", np.asarray(seed).item()) >= 2**63:
@@ -80,19 +98,11 @@ def stream_key(seed: int | PRNGKeyArray, target_name: str, stream: int) -> PRNGK
     return jax.random.fold_in(jax.random.fold_in(seed, zlib.crc32(target_name.encode())), stream)
 
 
-def draw_run(
-    detector: Detector, source: Source, key: PRNGKeyArray, run: Int[Array, ""], capacity: int
-) -> Dataset:
-    """Run number ``run`` of the data set with this key."""
-    energies, weights = source.draw(jax.random.fold_in(key, run), capacity, detector.window[1])
-    return Dataset.from_arrays(detector, energies, weights)
-
-
 @functools.partial(jax.jit, static_argnames="capacity")
 def _draw_runs(
-    detector: Detector, source: Source, key: PRNGKeyArray, runs: Array, capacity: int
+    source: Source, key: PRNGKeyArray, runs: Int[Array, " runs"], padding: Scalar, capacity: int
 ) -> tuple[Array, Array]:
-    return jax.vmap(lambda run: draw_run(detector, source, key, run, capacity).arrays[:2])(runs)
+    return jax.vmap(lambda run: source.draw(jax.random.fold_in(key, run), capacity, padding))(runs)
 
 
 def simulate(
@@ -104,6 +114,7 @@ def simulate(
     runs: int | None = None,
     undeclared: Background | None = None,
     stream: int = 0,
+    first_run: int = 0,
     capacity: int | None = None,
 ) -> Dataset:
     """Draw one run, or a batch of ``runs``, of signal and background.
@@ -114,6 +125,7 @@ def simulate(
             background is drawn too, at its nominal size.
         stream: different targets get independent events from one seed; a second data set of the
             same target needs another ``stream``.
+        first_run: the number of the first run, for drawing a large batch in parts.
         capacity: the padded length. Needed only under ``jit``, where a run that does not fit
             gets the status ``invalid_input`` from every estimator.
     """
@@ -124,7 +136,7 @@ def simulate(
         backgrounds.append(placed_background(undeclared, detector.window, mass_number))
     count = 1 if runs is None else whole_number("The number of runs", runs, minimum=1)
     source = make_source(detector, checked_wimp(wimp), checked_halo(halo), backgrounds)
-    key = stream_key(seed, detector.target.name, whole_number("The stream", stream))
+    key = _stream_key(seed, detector.target.name, whole_number("The stream", stream))
     if capacity is None:
         if is_traced(source):
             raise InputError(
@@ -134,26 +146,29 @@ def simulate(
         require_within_limits(float(source.expected), count)
         capacity = capacity_for(float(source.expected))
     capacity = whole_number("The capacity", capacity, minimum=1)
+    first = whole_number("first_run", first_run)
+    if first + count > 2**32:
+        raise InputError("One stream holds 2**32 runs. Use another seed or stream for more.")
     if is_traced(source, key):
-        arrays = _draw_runs(detector, source, key, jnp.arange(count), capacity)
+        arrays = _draw_runs(source, key, first + jnp.arange(count), detector.window[1], capacity)
     else:
-        arrays = _draw_all(detector, source, key, count, capacity)
+        arrays = _draw_all(source, key, range(first, first + count), detector.window[1], capacity)
     batch = Dataset.from_arrays(detector, *arrays)
     return batch[0] if runs is None else batch
 
 
 def _draw_all(
-    detector: Detector, source: Source, key: PRNGKeyArray, runs: int, capacity: int
+    source: Source, key: PRNGKeyArray, runs: range, padding: Scalar, capacity: int
 ) -> tuple[Any, Any]:
-    size = min(chunk_size_for(capacity), 2 ** (runs - 1).bit_length())
-    energies, weights = np.empty((runs, capacity)), np.empty((runs, capacity))
+    size, count = chunk_size_for(capacity), len(runs)
+    energies, weights = np.empty((count, capacity)), np.empty((count, capacity))
 
     def fill(start: int) -> bool:
-        drawn = _draw_runs(detector, source, key, np.arange(start, start + size), capacity)
+        drawn = _draw_runs(source, key, runs[start] + np.arange(size), padding, capacity)
         rows = slice(start, start + size)
-        energies[rows], weights[rows] = (np.asarray(array)[: runs - start] for array in drawn)
+        energies[rows], weights[rows] = (np.asarray(array)[: count - start] for array in drawn)
         return not np.isnan(weights[rows, 0]).any()
 
-    if all(list(map_in_threads(fill, range(0, runs, size)))):
+    if all(list(map_in_threads(fill, range(0, count, size)))):
         return energies, weights
-    return _draw_all(detector, source, key, runs, bucket_size(2 * capacity))
+    return _draw_all(source, key, runs, padding, bucket_size(2 * capacity))

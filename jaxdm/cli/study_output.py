@@ -1,0 +1,65 @@
+"""The options and the tables that the commands built on the study runner share."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxdm.cli.output import number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_ROWS = 200
+
+
+def runner_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """``workers``, ``chunk_size`` and ``client``, named as ``run_study`` takes them."""
+    options = [
+        click.option("--workers", type=int, help="Threads to use.  [default: all cores]"),
+        click.option("--chunk-size", type=int, help="Toys in one piece of work."),
+        click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def records(result: "xr.Dataset") -> Iterator[dict[str, Any]]:
+    """One flat record for each point, method and coupling target, with failures by status."""
+    import numpy as np
+
+    template = result["fp_median"]
+    scalars = {
+        str(name): variable.broadcast_like(template).transpose(*template.dims).values
+        for name, variable in result.data_vars.items()
+        if set(variable.dims) <= set(template.dims)
+    }
+    labels = {str(dim): result[dim].values.tolist() for dim in template.dims}
+    counts, statuses = result["fp_status_count"].values, result["status"].values.tolist()
+    for place in np.ndindex(template.shape):
+        record = {dim: labels[dim][index] for dim, index in zip(labels, place, strict=True)}
+        record |= {name: values[place].item() for name, values in scalars.items()}
+        by_status = zip(statuses, counts[place].tolist(), strict=True)
+        yield {**record, "status_count": {name: count for name, count in by_status if count}}
+
+
+def varied_dimensions(array: "xr.DataArray") -> list[str]:
+    """Those that need a column: the true mass, and all that have more than one value."""
+    return [str(dim) for dim, size in array.sizes.items() if size > 1 or dim == "mass"]
+
+
+def cell(value: Any) -> str:
+    return number(value) if isinstance(value, float) else str(value)
+
+
+def percent(share: float, *, signed: bool = False) -> str:
+    if not math.isfinite(share):
+        return number(share)
+    return f"{share:+.1%}" if signed else f"{share:.1%}"
+
+
+def failures(record: dict[str, Any]) -> str:
+    counts = record["status_count"]
+    return ", ".join(f"{count} {name}" for name, count in counts.items() if name != "ok") or "none"

@@ -1,0 +1,193 @@
+"""The TOML file of a study. Its keys are the arguments of ``Study``."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.validation import positive, whole_number
+from jaxdm.io import specs
+from jaxdm.io.toml_files import Spec, read_spec, validated
+from jaxdm.studies.axes import OTHER_SETS
+from jaxdm.studies.methods import Estimator, Method
+from jaxdm.studies.shapes import BackgroundShape
+from jaxdm.studies.study import MAX_POINTS, Study
+
+FORMAT_VERSION = 1
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _list_of_lists(value: Any) -> Any:
+    """One flat list, such as a window or a set of targets, is a list of one."""
+    flat = isinstance(value, list) and not any(isinstance(item, list | dict) for item in value)
+    return [value] if flat else [_listed(value)] if isinstance(value, str) else _listed(value)
+
+
+def _named_by(key: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
+
+
+def _with_own_name(value: Any) -> Any:
+    """A halo's table, with its ``name`` lifted out of it."""
+    content = dict(value) if isinstance(value, dict) else {"kind": value}
+    return {"name": content.pop("name", content.get("kind", "standard")), "halo": content}
+
+
+OneOrMore = BeforeValidator(_listed)
+
+
+class LogRange(Spec):
+    """``count`` values from ``start`` to ``stop``, even in the logarithm."""
+
+    start: float
+    stop: float
+    count: int
+
+    def values(self) -> Any:
+        if whole_number("count", self.count, minimum=1) > MAX_POINTS:
+            raise InputError(f"count is past the limit of {MAX_POINTS:,} points. Lower it.")
+        return np.geomspace(positive("start", self.start), positive("stop", self.stop), self.count)
+
+
+class ShapeSpec(specs.FileOptions):
+    kind: Literal["exponential", "constant", "tabulated", "none"] = "exponential"
+    window: specs.Pair | None = None
+    scale: float | None = None
+    table: specs.Rows | None = None
+    file: str | None = None
+    value_column: specs.Column | None = None
+    fraction: float | None = None
+
+    def build(self, folder: Path) -> BackgroundShape | None:
+        if self.kind == "none":
+            if extra := self.model_fields_set & set(ShapeSpec.model_fields) - {"kind"}:
+                raise InputError(f'A background of kind "none" has no {extra.pop()}. Remove it.')
+            return None
+        source = specs.given(self, "file", "table", "value_column", *specs.FileOptions.model_fields)
+        table = None
+        if source:
+            spec = validated(specs.TabulatedBackgroundSpec, {"events": 1, **source}, "background")
+            curve: Any = spec.build(folder)
+            table = np.column_stack([curve.table.x, curve.table.y])
+        return BackgroundShape(self.kind, self.window, self.scale, table, self.fraction)
+
+
+class BackgroundEntry(ShapeSpec):
+    """A shape for all data sets, except those listed under ``datasets``."""
+
+    name: str | None = None
+    datasets: dict[str, Annotated[ShapeSpec, _named_by("kind")]] = Field(default_factory=dict)
+
+
+class HaloEntry(Spec):
+    name: str
+    halo: specs.HaloSpec
+
+
+class EstimatorSpec(Spec):
+    method: str
+    order: int | None = None
+    max_order: int | None = None
+    matching: (
+        Annotated[float | str, specs.one_of("a name or a mass", {float: float, str: str})] | None
+    ) = None
+    name: str | None = None
+
+    def build(self, folder: Path) -> Method:
+        return Estimator(**specs.given(self, *EstimatorSpec.model_fields))
+
+
+class DetectorOptions(Spec):
+    form_factor: str | None = None
+    first_bin: specs.FirstBin | None = None
+    efficiency: specs.EfficiencySpec | None = None
+    resolution: specs.ResolutionSpec | None = None
+
+    def options(self, folder: Path) -> dict[str, Any]:
+        options = specs.given(self, *DetectorOptions.model_fields)
+        if self.efficiency is not None:
+            options["efficiency"] = specs.build_efficiency(self.efficiency, folder)
+        if self.resolution is not None:
+            options["resolution"] = specs.build_resolution(self.resolution)
+        return options
+
+
+Masses = Annotated[
+    list[float] | float | LogRange,
+    specs.one_of("masses or a range", {list: list[float], float: float, dict: LogRange}),
+]
+Window = Annotated[
+    specs.Pair | dict[str, specs.Pair],
+    specs.one_of(
+        "two energies, or those by target", {list: specs.Pair, dict: dict[str, specs.Pair]}
+    ),
+]
+
+
+class StudySpec(DetectorOptions):
+    masses: Masses
+    background_fractions: Annotated[list[float], OneOrMore] | None = None
+    backgrounds: (
+        Annotated[list[Annotated[BackgroundEntry, _named_by("kind")]], OneOrMore] | None
+    ) = None
+    declared: Annotated[list[bool], OneOrMore] | None = None
+    events: Annotated[list[float], OneOrMore] | None = None
+    targets: Annotated[list[list[str]], BeforeValidator(_list_of_lists)] | None = None
+    windows: Annotated[list[Window], BeforeValidator(_list_of_lists)] | None = None
+    halos: (
+        Annotated[list[Annotated[HaloEntry, BeforeValidator(_with_own_name)]], OneOrMore] | None
+    ) = None
+    mass_sources: Annotated[list[str], OneOrMore] | None = None
+    methods: Annotated[list[Annotated[EstimatorSpec, _named_by("method")]], OneOrMore] | None = None
+    coupling_targets: Annotated[list[str], OneOrMore] | None = None
+    cross_section: float | None = None
+    mass_error: float | None = None
+    background_uncertainty: float | None = None
+    detectors: dict[str, DetectorOptions] = Field(default_factory=dict)
+    toys: int | None = None
+    seed: int | None = None
+    confidence: float | None = None
+    keep_toys: bool | None = None
+
+    def arguments(self, folder: Path) -> dict[str, Any]:
+        arguments = specs.given(self, *StudySpec.model_fields) | self.options(folder)
+        arguments["detectors"] = {key: own.options(folder) for key, own in self.detectors.items()}
+        if isinstance(self.masses, LogRange):
+            arguments["masses"] = self.masses.values()
+        if self.methods is not None:
+            arguments["methods"] = [method.build(folder) for method in self.methods]
+        if self.halos is not None:
+            named = [(entry.name, entry.halo.build(folder)) for entry in self.halos]
+            arguments["halos"] = _labelled("halos", named)
+        if self.backgrounds is not None:
+            shapes = [_background(entry, folder) for entry in self.backgrounds]
+            arguments["backgrounds"] = _labelled("backgrounds", shapes)
+        return arguments
+
+
+def _background(entry: BackgroundEntry, folder: Path) -> tuple[str, Any]:
+    shapes = {key: own.build(folder) for key, own in entry.datasets.items()}
+    common = entry.build(folder)
+    label = "mixed" if shapes else "none" if common is None else common.label
+    return entry.name or label, {OTHER_SETS: common, **shapes}
+
+
+def _labelled(what: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
+    names = [name for name, _ in entries]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f'Two {what} are called {twice[0]!r}. Give each a name = "...".')
+    return dict(entries)
+
+
+def read_study(path: str | Path, **changes: Any) -> Study:
+    """The study that a TOML file describes. ``changes``, such as ``toys=100``, replace its keys."""
+    spec = read_spec(path, StudySpec, format_version=FORMAT_VERSION)
+    try:
+        return Study(**spec.arguments(Path(path).parent) | changes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

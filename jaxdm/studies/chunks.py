@@ -1,0 +1,65 @@
+"""The unit of a study's work: a range of toys at one point, drawn once and given to each method."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdm.core.estimate import Status
+from jaxdm.studies.methods import Method, Outcome
+from jaxdm.studies.scenario import Scenario, Toys
+
+
+class Chunk(NamedTuple):
+    scenario: Scenario
+    methods: Sequence[Method]
+    runs: range
+    seed: int
+    confidence: float
+    warm_up: bool = False
+    """Whether to compile first, so that the times leave compilation out."""
+
+
+class ToyResults(NamedTuple):
+    """``numbers`` goes by [method, coupling target, quantity, (value, lower, upper), toy],
+    ``status`` by the same without the fourth, and ``seconds`` by method."""
+
+    numbers: NDArray[np.float64]
+    status: NDArray[np.int8]
+    seconds: NDArray[np.float64]
+
+    @classmethod
+    def blank(cls, methods: int, coupling_targets: int, toys: int) -> "ToyResults":
+        shape = (methods, coupling_targets, len(Outcome._fields))
+        status = np.full((*shape, toys), Status.OUT_OF_REACH, np.int8)
+        return cls(np.full((*shape, 3, toys), np.nan), status, np.zeros(methods))
+
+    def insert(self, runs: range, part: "ToyResults") -> None:
+        self.numbers[..., runs.start : runs.stop] = part.numbers
+        self.status[..., runs.start : runs.stop] = part.status
+        self.seconds[:] += part.seconds
+
+
+def run_chunk(chunk: Chunk) -> ToyResults:
+    scenario, runs = chunk.scenario, chunk.runs
+    results = ToyResults.blank(len(chunk.methods), len(scenario.coupling_targets), len(runs))
+    drawn = {role: scenario.draw(role, chunk.seed, runs) for role in scenario.roles}
+    datasets = {role: dataset for role, dataset in drawn.items() if dataset is not None}
+    if len(datasets) < len(drawn):
+        return results
+    for index, method in enumerate(chunk.methods):
+        if chunk.warm_up:
+            first = {role: dataset[:1] for role, dataset in datasets.items()}
+            method.analyse(Toys(scenario, first, chunk.seed, runs[:1]), chunk.confidence)
+        start = time.perf_counter()
+        outcomes = method.analyse(Toys(scenario, datasets, chunk.seed, runs), chunk.confidence)
+        results.seconds[index] = time.perf_counter() - start
+        for target, outcome in enumerate(outcomes):
+            for quantity, estimate in enumerate(outcome):
+                place = index, target, quantity
+                results.status[place] = estimate.status
+                for row, numbers in enumerate((estimate.value, estimate.lower, estimate.upper)):
+                    results.numbers[(*place, row)] = numbers
+    return results

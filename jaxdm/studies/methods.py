@@ -1,0 +1,109 @@
+"""The methods that a study applies to its toys."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.estimate import ONE_SIGMA, Estimate
+from jaxdm.estimators.applicability import check_detector, check_targets
+from jaxdm.estimators.coupling import known_mass, with_estimated_mass, with_known_mass
+from jaxdm.estimators.mass import mass_for_run
+from jaxdm.estimators.mass_methods import checked_method
+from jaxdm.estimators.reconstruction import reconstruct_run
+from jaxdm.experiment.batches import map_runs
+from jaxdm.studies.scenario import Scenario, Toys
+
+
+class Outcome(NamedTuple):
+    """A method's estimates for a chunk of toys, with one coupling target."""
+
+    mass: Estimate
+    fp2: Estimate
+    cross_section: Estimate
+
+
+class Method(abc.ABC):
+    """Subclasses are frozen dataclasses, whose fields are saved with a study's settings."""
+
+    @property
+    @abc.abstractmethod
+    def label(self) -> str:
+        """Its name in results."""
+
+    @property
+    def cost(self) -> float:
+        """Roughly its time for a toy, in units of an estimator's."""
+        return 1.0
+
+    @abc.abstractmethod
+    def check(self, scenario: Scenario) -> None:
+        """Refuse, or warn of, a set-up that it cannot analyse."""
+
+    @abc.abstractmethod
+    def analyse(self, toys: Toys, confidence: float) -> Sequence[Outcome]:
+        """One outcome for each of the scenario's coupling targets."""
+
+
+@dataclass(frozen=True)
+class Estimator(Method):
+    """A halo-independent method, with the arguments of ``estimate_mass``.
+
+    ``matching="true-mass"`` matches the cut-offs at the toys' true mass.
+    """
+
+    method: str = "chi2"
+    order: int | None = None
+    max_order: int = 2
+    matching: str | float = "algorithmic"
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        self._chosen(true_mass=1.0, confidence=ONE_SIGMA)
+
+    def _chosen(self, true_mass: Any, confidence: float) -> tuple[Any, Any]:
+        matching = true_mass if self.matching == "true-mass" else self.matching
+        return checked_method(self.method, self.order, self.max_order, matching, confidence)
+
+    @property
+    def label(self) -> str:
+        return self.name or self.method
+
+    def check(self, scenario: Scenario) -> None:
+        for role in scenario.roles:
+            divides = self.method != "score" or role in scenario.coupling_roles
+            check_detector(scenario.unit_detector(role), divides_by_response=divides)
+        if scenario.mass_roles:
+            check_targets([scenario.unit_detector(r) for r in scenario.mass_roles], self.method)
+
+    def analyse(self, toys: Toys, confidence: float) -> Sequence[Outcome]:
+        scenario = toys.scenario
+        for_mass = [toys.datasets[role] for role in scenario.mass_roles]
+        for_coupling = [toys.datasets[role] for role in scenario.coupling_roles]
+        true_mass, density = scenario.wimp.mass, scenario.halo.density
+        method, matching_mass = self._chosen(true_mass, confidence)
+
+        if scenario.mass_source == "same":
+            both = map_runs(reconstruct_run, for_mass, (matching_mass, density), method=method)
+            indices = map(scenario.mass_roles.index, scenario.coupling_roles)
+            return [Outcome(both.mass, both.couplings[k], both.cross_sections[k]) for k in indices]
+        if scenario.mass_source == "separate":
+            mass = map_runs(mass_for_run, for_mass, (matching_mass,), method=method)
+            found = (map_runs(with_estimated_mass, [own], (mass, density)) for own in for_coupling)
+            return [Outcome(mass, *couplings) for couplings in found]
+        error = scenario.mass_error * true_mass
+        given = (true_mass, error, density)
+        found = (map_runs(with_known_mass, [d], given, confidence=confidence) for d in for_coupling)
+        known = known_mass(true_mass, error, confidence)
+        return [Outcome(known, *couplings) for couplings in found]
+
+
+def checked_study_method(method: Any) -> Method:
+    if isinstance(method, str):
+        return Estimator(method)
+    if not isinstance(method, Method):
+        raise InputError(
+            f'A method is a name such as "score", or a jaxdm.Estimator, not {method!r}.'
+        )
+    return method

@@ -1,0 +1,141 @@
+"""Running a study: in chunks, on all cores or on a cluster, and resumably."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.files import require_writable
+from jaxdm.core.progress import Progress, progress_reporter
+from jaxdm.core.threads import map_in_threads
+from jaxdm.core.validation import whole_number
+from jaxdm.experiment.batches import chunk_size_for
+from jaxdm.experiment.dataset import require_within_limits
+from jaxdm.experiment.simulation import capacity_for
+from jaxdm.studies.chunks import Chunk, ToyResults, run_chunk
+from jaxdm.studies.cluster import map_on_cluster
+from jaxdm.studies.results import Point, assemble, summarise_point
+from jaxdm.studies.scenario import Scenario
+from jaxdm.studies.settings import differences, settings_text
+from jaxdm.studies.storage import Checkpoint, load_study, save_study
+from jaxdm.studies.study import Study
+
+# Enough compiled calls that setting up a chunk, which holds Python's lock, is a small part of it.
+_CALLS_PER_CHUNK = 32
+
+
+def run_study(
+    study: Study,
+    out: str | Path | None = None,
+    *,
+    overwrite: bool = False,
+    workers: int | None = None,
+    chunk_size: int | None = None,
+    client: Any = None,
+    progress: bool | Progress = False,
+    timed: bool = False,
+) -> xr.Dataset:
+    """Run every point of the study. The toys depend only on the study, not on these arguments.
+
+    Args:
+        out: a NetCDF file for the result. Finished points are kept beside it until it is written,
+            so the same call resumes a study that was stopped.
+        workers: threads; by default one for each core.
+        chunk_size: toys in one piece of work.
+        client: a Dask ``Client`` or a scheduler's address, to run there.
+        progress: ``True`` for a bar, or a function of the toys done and the toys in all.
+        timed: whether to add each method's ``seconds_per_toy`` on one core, compilation excluded.
+    """
+    if not isinstance(study, Study):
+        raise InputError("Expected a jaxdm.Study. Read a file with jaxdm.read_study first.")
+    if workers is not None:
+        whole_number("The number of workers", workers, minimum=1)
+        if client is not None:
+            raise InputError(
+                "A cluster has its own workers. Give workers or a scheduler, not both."
+            )
+    if chunk_size is not None:
+        whole_number("The chunk size", chunk_size, minimum=1)
+        require_within_limits(max(study.axes["events"]), min(chunk_size, study.toys))
+    study.check()
+
+    def execute(chunks: Iterator[Chunk]) -> Any:
+        if client is None:
+            return map_in_threads(run_chunk, chunks, workers)
+        return map_on_cluster(run_chunk, chunks, client)
+
+    def compute(checkpoint: Checkpoint | None) -> xr.Dataset:
+        with progress_reporter(progress, "Toys") as report:
+            points = _points(study, checkpoint, execute, chunk_size, report, timed)
+        return assemble(study, points, timed=timed)
+
+    return compute(None) if out is None else _saved(study, Path(out), overwrite, compute)
+
+
+def _saved(
+    study: Study, out: Path, overwrite: bool, compute: Callable[[Checkpoint], xr.Dataset]
+) -> xr.Dataset:
+    settings = settings_text(study)
+    checkpoint = Checkpoint(out, settings)
+    result = None if overwrite else _saved_before_interruption(out, checkpoint, settings)
+    if result is None:
+        require_writable(out, overwrite=overwrite)
+    checkpoint.open()
+    if result is None:
+        result = compute(checkpoint)
+        save_study(result, out)
+    checkpoint.remove()
+    return result
+
+
+def _saved_before_interruption(out: Path, checkpoint: Checkpoint, settings: str) -> Any:
+    """The result of a run that was stopped after saving it, but before tidying up."""
+    if not (out.is_file() and checkpoint.exists()):
+        return None
+    result = load_study(out)
+    return None if differences(result.attrs["settings"], settings) else result
+
+
+def _points(
+    study: Study,
+    checkpoint: Checkpoint | None,
+    execute: Callable[[Iterator[Chunk]], Any],
+    chunk_size: int | None,
+    report: Progress,
+    timed: bool,
+) -> list[Point]:
+    loaded = (checkpoint and checkpoint.load(index) for index in range(study.points))
+    points = {index: point for index, point in enumerate(loaded) if point}
+    pending = [entry for entry in enumerate(study.scenarios()) if entry[0] not in points]
+    methods = list(study.methods.values())
+
+    def ranges(scenario: Scenario) -> Iterator[range]:
+        size = chunk_size or _default_chunk_size(study, scenario)
+        return (range(i, min(i + size, study.toys)) for i in range(0, study.toys, size))
+
+    chunks = (
+        Chunk(scenario, methods, runs, study.seed, study.confidence, warm_up=timed)
+        for _, scenario in pending
+        for runs in ranges(scenario)
+    )
+    report(len(points) * study.toys, study.points * study.toys)
+    with closing(execute(chunks)) as finished:
+        for index, scenario in pending:
+            toys = ToyResults.blank(len(methods), len(study.coupling_targets), study.toys)
+            for runs in ranges(scenario):
+                toys.insert(runs, next(finished))
+                report(len(points) * study.toys + runs.stop, study.points * study.toys)
+            points[index] = summarise_point(toys, scenario.wimp, keep_toys=study.keep_toys)
+            if checkpoint is not None:
+                checkpoint.save(index, points[index])
+    return [points[index] for index in range(study.points)]
+
+
+def _default_chunk_size(study: Study, scenario: Scenario) -> int:
+    """Slow methods get smaller chunks, so that progress shows and all cores have work."""
+    per_call = chunk_size_for(capacity_for(scenario.events))
+    cost = max(method.cost for method in study.methods.values())
+    return max(min(per_call, 16), int(per_call * _CALLS_PER_CHUNK / cost))
