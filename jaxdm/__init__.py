@@ -44,6 +44,7 @@ _MODULES = {
     "likelihood.posteriors": "sample_posteriors",
     "studies.acceptance": "acceptable_background",
     "studies.methods": "Estimator",
+    "studies.paper.reproduction": "reproduce",
     "studies.runner": "run_study",
     "studies.shapes": "BackgroundShape",
     "studies.storage": "load_study",

@@ -1,0 +1,90 @@
+"""``jaxdm reproduce``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.cli.output import print_json, print_table, print_text
+
+if TYPE_CHECKING:
+    from jaxdm.studies.paper.reproduction import Reproduction
+
+_DEFAULT_FOLDER = Path("reproduction")
+_TABLES = "tables.md"
+
+
+@click.command(cls=Command)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    help=f"The folder for figures, tables and results.  [default: {_DEFAULT_FOLDER}]",
+)
+@click.option("--quick", is_flag=True, help="Only the headline table; saved only with --out.")
+@click.option("--toys", type=int, default=5000, show_default=True, help="Toys a point.")
+@click.option("--seed", type=int, default=0, show_default=True)
+@click.option(
+    "--format",
+    "image_format",
+    type=click.Choice(["png", "pdf", "svg"]),
+    default="png",
+    show_default=True,
+    help="The figures' format.",
+)
+@overwrite_option
+@json_option
+def reproduce(
+    out: Path | None,
+    quick: bool,
+    toys: int,
+    seed: int,
+    image_format: str,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Reproduce the figures and numbers of arXiv:1103.4049."""
+    from jaxdm.core.files import atomic_write, require_writable
+    from jaxdm.studies.paper import reproduction
+    from jaxdm.studies.paper.numbers import headlines
+    from jaxdm.studies.paper.setups import FRACTIONS
+    from jaxdm.studies.paper.tables import comparison_tables
+
+    folder = out or (None if quick else _DEFAULT_FOLDER)
+    figures = {} if quick else {n: f"figure-{n:02d}.{image_format}" for n in range(1, 11)}
+    names = [_TABLES, *figures.values(), *([] if quick else (f"{s.name}.nc" for s in FRACTIONS))]
+    files = [require_writable(folder / n, overwrite=overwrite) for n in names] if folder else []
+
+    run = reproduction.reproduce(quick=quick, toys=toys, seed=seed, progress=True)
+    tables = comparison_tables(run)
+    if folder:
+        with atomic_write(folder / _TABLES) as temporary:
+            temporary.write_text("\n".join(table.markdown() for table in tables), encoding="utf-8")
+        if not quick:
+            _save(run, folder, figures)
+
+    if as_json:
+        print_json(
+            {
+                "toys": toys,
+                "seed": seed,
+                "headlines": [row.to_dict() for row in headlines(run)],
+                "tables": [table._asdict() for table in tables],
+                "files": [str(path) for path in files],
+            }
+        )
+        return
+    for table in tables:
+        print_table(*table)
+    print_text(f"{toys:,} toys a point, seed {seed}." + (f" Saved in {folder}." if folder else ""))
+
+
+def _save(run: "Reproduction", folder: Path, figures: dict[int, str]) -> None:
+    from jaxdm.plots.figures import save_figure
+    from jaxdm.plots.paper import FIGURES
+    from jaxdm.studies.storage import save_study
+
+    for setup, result in run.studies.items():
+        save_study(result, folder / f"{setup.name}.nc")
+    for number, name in figures.items():
+        save_figure(FIGURES[number](run), folder / name)

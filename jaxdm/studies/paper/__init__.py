@@ -1,0 +1,1 @@
+"""The set-ups, numbers and trends of C.-L. Shan, arXiv:1103.4049."""

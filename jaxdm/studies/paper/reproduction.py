@@ -1,0 +1,79 @@
+"""Running the paper's simulations."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from jaxdm.core.progress import Progress, progress_reporter
+from jaxdm.studies.paper import setups
+from jaxdm.studies.paper.setups import GERMANIUM, SILICON, RateProduct, Setup, Spectrum
+from jaxdm.studies.runner import run_study
+from jaxdm.studies.study import Study
+
+# While one study compiles, the others keep the cores busy.
+_STUDIES_AT_ONCE = 3
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """What the paper's figures and numbers are made from. A quick one has only the studies."""
+
+    studies: Mapping[Setup, xr.Dataset]
+    spectra: Sequence[Spectrum]
+    rate_products: Mapping[str, RateProduct]
+
+    def curves(self, setup: Setup, target: str = GERMANIUM) -> xr.Dataset:
+        """One set-up's results by background fraction and mass."""
+        result = self.studies[setup].sel(coupling_target=target, drop=True)
+        single = [dim for dim, size in result.sizes.items() if size == 1]
+        result = result.squeeze(
+            [d for d in single if d not in ("mass", "background_fraction")], drop=True
+        )
+        if setup.shape == "exponential":
+            return result
+        clean = self.curves(setup._replace(shape="exponential"), target).sel(
+            background_fraction=[0]
+        )
+        return xr.concat([clean, result], "background_fraction", data_vars="minimal")
+
+
+def reproduce(
+    *, quick: bool = False, toys: int = 5000, seed: int = 0, progress: bool | Progress = False
+) -> Reproduction:
+    """Simulate all of arXiv:1103.4049, or with ``quick`` only its headline points at 100 GeV."""
+    masses = [setups.HEADLINE_MASS] if quick else setups.MASSES
+    studies = {
+        setup: setups.paper_study(setup, masses, fractions, toys, seed)
+        for setup, fractions in (setups.HEADLINE_FRACTIONS if quick else setups.FRACTIONS).items()
+    }
+    with progress_reporter(progress, "Toys") as report:
+        results = _run_together(studies, report)
+    if quick:
+        return Reproduction(results, [], {})
+    spectra = [setups.mean_spectrum(mass, toys, seed) for mass in setups.SPECTRUM_MASSES]
+    return Reproduction(results, spectra, {t: setups.rate_product(t) for t in (GERMANIUM, SILICON)})
+
+
+def _run_together(studies: Mapping[Setup, Study], report: Progress) -> dict[Setup, Any]:
+    done = dict.fromkeys(studies, 0)
+    total = sum(study.points * study.toys for study in studies.values())
+    stopped = threading.Event()
+
+    def run(setup: Setup) -> xr.Dataset:
+        def advance(toys: int, _: int) -> None:
+            if stopped.is_set():
+                raise CancelledError
+            done[setup] = toys
+            report(sum(done.values()), total)
+
+        return run_study(studies[setup], progress=advance)
+
+    with ThreadPoolExecutor(_STUDIES_AT_ONCE) as pool:
+        try:
+            return dict(zip(studies, pool.map(run, studies), strict=True))
+        finally:
+            stopped.set()
