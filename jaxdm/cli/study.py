@@ -1,6 +1,7 @@
 """``jaxdm study``."""
 
 import itertools
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +10,12 @@ import click
 from jaxdm.cli import study_output as shown
 from jaxdm.cli.command import Command, json_option, overwrite_option
 from jaxdm.cli.output import number, print_json, print_table, print_text
+from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from jaxdm.studies.study import Study
 
 
 @click.command(cls=Command)
@@ -33,8 +37,9 @@ if TYPE_CHECKING:
     type=click.Choice(["fp", "fp2", "cross_section", "mass"]),
     default="fp",
     show_default=True,
-    help="What the criterion is applied to.",
+    help="What the criterion judges and the plot shows.",
 )
+@click.option("--plot", type=click.Path(path_type=Path), help="Draw the medians in this image.")
 @shown.runner_options
 @overwrite_option
 @json_option
@@ -47,6 +52,7 @@ def study(
     criterion: str,
     limit: float | None,
     quantity: str,
+    plot: Path | None,
     as_json: bool,
     **running: Any,
 ) -> None:
@@ -62,7 +68,14 @@ def study(
     changes = {"toys": toys, "seed": seed, "keep_toys": keep_toys}
     described = read_study(file, **{key: x for key, x in changes.items() if x is not None})
     out = out or file.with_suffix(".nc")
-    result = run_study(described, out, progress=True, **running)
+    _check_outputs(file, out, plot, described, running["overwrite"])
+    with shown.resumable():
+        result = run_study(described, out, progress=True, **running)
+    if plot:
+        from jaxdm.plots.figures import save_figure
+        from jaxdm.plots.study import plot_study_panels
+
+        save_figure(plot_study_panels(result, quantity), plot)
     acceptable = acceptable_background(result, criterion, limit, quantity)
     if as_json:
         print_json(
@@ -78,8 +91,24 @@ def study(
         return
     _print_points(result)
     if result.sizes["background_fraction"] > 1:
-        _print_acceptable(acceptable)
+        _print_acceptable(acceptable, float(result["background_fraction"].max()))
     print_text(f"The whole result, with Monte Carlo errors, is in {out}.")
+
+
+def _check_outputs(
+    file: Path, out: Path, plot: Path | None, described: "Study", overwrite: bool
+) -> None:
+    paths = [path.resolve() for path in (file, out, plot) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError("FILE, --out and --plot must be different files. Give each its own.")
+    if plot:
+        from jaxdm.plots.figures import require_figure_path
+        from jaxdm.plots.study import require_few_panels
+
+        require_figure_path(plot, overwrite=overwrite)
+        per_panel = len(described.axes["mass"]) * len(described.axes["background_fraction"])
+        outcomes = len(described.methods) * len(described.coupling_targets)
+        require_few_panels(described.points // per_panel * outcomes)
 
 
 def _print_points(result: "xr.Dataset") -> None:
@@ -108,11 +137,18 @@ def _acceptable_records(acceptable: "xr.DataArray") -> list[dict[str, Any]]:
     return acceptable.to_dataframe("fraction").reset_index().to_dict("records")
 
 
-def _print_acceptable(acceptable: "xr.DataArray") -> None:
+def _print_acceptable(acceptable: "xr.DataArray", highest: float) -> None:
+    def verdict(fraction: float) -> str:
+        if math.isnan(fraction):
+            return "none"
+        return shown.percent(fraction) + (" or more" if fraction == highest else "")
+
     varied = shown.varied_dimensions(acceptable)
     rows = [
-        [*(shown.cell(record[dim]) for dim in varied), shown.percent(record["fraction"])]
+        [*(shown.cell(record[dim]) for dim in varied), verdict(record["fraction"])]
         for record in _acceptable_records(acceptable)[: shown.MAX_ROWS]
     ]
     title = f"Largest acceptable background fraction of the grid ({acceptable.attrs['criterion']})"
+    if len(rows) < acceptable.size:
+        title += f"; the first {len(rows)} of {acceptable.size:,} rows"
     print_table(title, [*varied, "fraction"], rows)

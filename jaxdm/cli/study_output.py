@@ -1,7 +1,11 @@
 """The options and the tables that the commands built on the study runner share."""
 
 import math
+import os
+import signal
+import threading
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,18 +16,47 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MAX_ROWS = 200
+_INTERRUPTED = 130
 
 
 def runner_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """``workers``, ``chunk_size`` and ``client``, named as ``run_study`` takes them."""
     options = [
         click.option("--workers", type=int, help="Threads to use.  [default: all cores]"),
-        click.option("--chunk-size", type=int, help="Toys in one piece of work."),
+        click.option("--chunk-size", type=int, help="The most toys in one piece of work."),
         click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask cluster."),
     ]
     for option in reversed(options):
         command = option(command)
     return command
+
+
+@contextmanager
+def resumable() -> Iterator[None]:
+    """End at once on Ctrl-C, and say how to go on."""
+    signals = []
+
+    def interrupt(number: int, _frame: Any) -> None:
+        signals.append(number)
+        raise KeyboardInterrupt
+
+    listens = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    )
+    if listens:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except KeyboardInterrupt:
+        click.echo("Stopped. The finished points are kept: the same command resumes.", err=True)
+        if signals:
+            # An ordinary exit would wait for the threads that are still compiling or computing.
+            os._exit(_INTERRUPTED)
+        raise click.exceptions.Exit(_INTERRUPTED) from None
+    finally:
+        if listens:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def records(result: "xr.Dataset") -> Iterator[dict[str, Any]]:

@@ -1,12 +1,11 @@
 """Spreading chunks of work over the cores, which ``vmap`` alone does not fill."""
 
-import functools
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,22 +36,21 @@ def map_in_threads(
         yield from map(function, items)
         return
     workers = workers or available_cores()
-    with ThreadPoolExecutor(workers) as pool:
-        yield from map_in_order(pool, function, items, in_flight=4 * workers)
-
-
-def map_in_order(
-    executor: Executor, function: Callable[[Item], Result], items: Iterable[Item], in_flight: int
-) -> Iterator[Result]:
-    """Unlike ``Executor.map``, this holds only a few items at once, so memory stays bounded."""
-    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(workers)
     try:
-        for item in items:
-            pending.append(executor.submit(functools.partial(as_worker, function), item))
-            if len(pending) >= in_flight:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        futures = (pool.submit(as_worker, function, item) for item in items)
+        yield from results_in_order(futures, in_flight=4 * workers)
     finally:
-        for future in pending:
-            future.cancel()
+        # After Ctrl-C or an error, nobody wants to wait for the items that are running.
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def results_in_order(futures: Iterable[Any], in_flight: int) -> Iterator[Any]:
+    """Unlike ``Executor.map``, this asks for only a few futures ahead, so memory stays bounded."""
+    pending: deque[Any] = deque()
+    for future in futures:
+        pending.append(future)
+        if len(pending) >= in_flight:
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()

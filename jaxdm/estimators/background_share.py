@@ -27,9 +27,10 @@ def background_share(
         )
         for undeclared in (None, background)
     )
-    if not is_traced(clean) and not clean.ok:
-        raise InputError(
-            f"A WIMP of {wimp.mass:g} GeV gives {detector.target} no signal that can be analysed "
-            f"({clean.status_name}). Lower the threshold, or raise the mass."
-        )
+    for estimate in (clean, mixed):
+        if not is_traced(estimate) and not estimate.ok:
+            raise InputError(
+                f"A WIMP of {wimp.mass:g} GeV gives {detector.target} no spectrum that can be "
+                f"analysed ({estimate.status_name}). Lower the threshold, or raise the mass."
+            )
     return (mixed.value - clean.value) / wimp.fp2

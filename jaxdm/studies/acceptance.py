@@ -15,6 +15,8 @@ CRITERIA = {
     "coverage": "the interval holds the truth in at least {limit:g} of the toys",
 }
 _DEFAULT_LIMITS = {"deviation": 0.1, "coverage": 0.5}
+# Past this share of failed toys, the medians describe only a minority.
+_MOST_FAILED = 0.5
 
 Criterion = str | Callable[[xr.Dataset], xr.DataArray]
 
@@ -27,6 +29,8 @@ def acceptable_background(
 ) -> xr.DataArray:
     """The largest fraction of the grid that passes, along with all smaller ones; else NaN.
 
+    By a named criterion, no point passes at which most toys failed.
+
     Args:
         criterion: ``"band"``, the paper's: the medians of the two bounds enclose the truth;
             ``"deviation"``: the median is off by at most ``limit`` (default 0.1);
@@ -38,15 +42,31 @@ def acceptable_background(
         raise InputError("Give a study's result that still has its background_fraction axis.")
     result = result.sortby("background_fraction")
     if callable(criterion):
-        passes, rule = criterion(result), "a function of the user's"
+        passes, rule = _checked_verdict(criterion(result), limit), "a function of the user's"
     else:
         limit = checked_limit(criterion, limit, quantity)
         passes = _passes(result, criterion, limit, quantity)
+        passes = passes & (result[f"{quantity}_failed"] <= _MOST_FAILED)
         rule = f"{quantity}: {CRITERIA[criterion].format(limit=limit)}"
     unbroken = (~passes).cumsum("background_fraction") == 0
     largest = xr.where(unbroken, result.background_fraction, -1.0).max("background_fraction")
     largest = largest.where(largest >= 0, np.nan).rename("acceptable_background")
-    return largest.drop_attrs().assign_attrs(criterion=rule, units="1")
+    return largest.drop_attrs(deep=False).assign_attrs(criterion=rule, units="1")
+
+
+def _checked_verdict(passes: object, limit: float | None) -> xr.DataArray:
+    if limit is not None:
+        raise InputError("A criterion that is a function has no limit. Put it in the function.")
+    if not (
+        isinstance(passes, xr.DataArray)
+        and passes.dtype == bool
+        and "background_fraction" in passes.dims
+    ):
+        raise InputError(
+            "The criterion must give true or false for each background fraction, as does "
+            "lambda result: result.mass_coverage > 0.6."
+        )
+    return passes
 
 
 def checked_limit(criterion: str, limit: float | None, quantity: str) -> float:

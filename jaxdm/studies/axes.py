@@ -1,5 +1,6 @@
 """The axes of a study's grid: from what a user gives to checked values with unique labels."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxdm.physics.targets import Target
 from jaxdm.studies.scenario import COUPLING_SET
 from jaxdm.studies.shapes import checked_shape
 
+MAX_POINTS = 100_000
 OTHER_SETS = "default"
 """In settings given by data set, the key for those that have no entry of their own."""
 
@@ -21,7 +23,18 @@ Axis = dict[Any, Any]
 def as_list(values: Any) -> list[Any]:
     """A single value counts as a list of one."""
     is_list = isinstance(values, Sequence) and not isinstance(values, str)
-    return list(values) if is_list or getattr(values, "ndim", 0) else [values]
+    if not (is_list or getattr(values, "ndim", 0)):
+        return [values]
+    require_few_points(len(values))
+    return list(values)
+
+
+def require_few_points(points: int) -> None:
+    if points > MAX_POINTS:
+        raise InputError(
+            f"The grid has at least {points:,} points, past the limit of {MAX_POINTS:,}. Shorten "
+            "an axis, or split the study."
+        )
 
 
 def axis(
@@ -36,13 +49,14 @@ def axis(
         entries = [(str(key), check(value)) for key, value in values.items()]
     else:
         entries = [(label(checked), checked) for checked in map(check, as_list(values))]
-    labels = [key for key, _ in entries]
     if not entries:
         raise InputError(f"The study's {name} are empty. Give at least one.")
-    if len(set(labels)) < len(labels):
-        twice = next(key for key in labels if labels.count(key) > 1)
-        remedy = "Name each one" if can_be_labelled or name == "methods" else "Remove one"
-        raise InputError(f"The study's {name} hold {twice!r} twice. {remedy}.")
+    for key, count in Counter(key for key, _ in entries).items():
+        if isinstance(key, str) and not key.isprintable():
+            raise InputError(f"The label {key!r} in {name} is not plain text. Choose another.")
+        if count > 1:
+            remedy = "Name each one" if can_be_labelled or name == "methods" else "Remove one"
+            raise InputError(f"The study's {name} hold {key!r} twice. {remedy}.")
     return dict(entries)
 
 
@@ -74,11 +88,8 @@ def windows_axis(windows: Any, names: Sequence[str]) -> Axis:
 
 def backgrounds_axis(backgrounds: Any, names: Sequence[str]) -> Axis:
     def check(shape: Any) -> Any:
-        return (
-            None
-            if shape is None or (isinstance(shape, str) and shape == "none")
-            else checked_shape(shape)
-        )
+        is_none = shape is None or (isinstance(shape, str) and shape == "none")
+        return None if is_none else checked_shape(shape)
 
     def label(shape: Any) -> str:
         return "none" if shape is None else shape.label
@@ -111,23 +122,38 @@ def _axis_by_dataset(
             return labels[names[0]]
         return ", ".join(f"{key} {text}" for key, text in labels.items())
 
-    if isinstance(values, Mapping) and any(_is_dataset(key, names) for key in values):
+    if isinstance(values, Mapping) and _goes_by_dataset(values, names):
         values = [values]
     return axis(name, values, check_entry, label_entry, can_be_labelled=True)
 
 
-def _is_dataset(key: Any, names: Sequence[str]) -> bool:
-    """Tells one entry that goes by data set from several that go by label."""
-    try:
-        return key == COUPLING_SET or target_name(key) in names
-    except InputError:
+def _goes_by_dataset(values: Mapping[Any, Any], names: Sequence[str]) -> bool:
+    """Tells one entry that goes by data set from several that go by label.
+
+    Keys that are all targets are no labels, even if the study has none of them.
+    """
+    if any(isinstance(value, Mapping) for value in values.values()):
         return False
+    targets = [_target_or_none(key) for key in values if key != OTHER_SETS]
+    in_study = COUPLING_SET in values or any(target in names for target in targets)
+    return in_study or (bool(targets) and all(targets))
+
+
+def _target_or_none(key: Any) -> str | None:
+    try:
+        return target_name(key)
+    except InputError:
+        return None
 
 
 def by_target(settings: Mapping[str, Any], known: Sequence[str]) -> dict[str, Any]:
     """The settings under each target's standard name."""
-    renamed = {key if key in known else target_name(key): value for key, value in settings.items()}
-    for key in renamed:
-        if key not in known:
+    renamed: dict[str, Any] = {}
+    for key, value in settings.items():
+        name = key if key in known else _target_or_none(key)
+        if name is None or name not in known:
             raise unknown_name("data set", key, known)
+        if name in renamed:
+            raise InputError(f"There are two entries for {name}. Remove one.")
+        renamed[name] = value
     return renamed

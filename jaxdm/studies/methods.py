@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import ONE_SIGMA, Estimate
+from jaxdm.core.validation import positive
 from jaxdm.estimators.applicability import check_detector, check_targets
 from jaxdm.estimators.coupling import known_mass, with_estimated_mass, with_known_mass
 from jaxdm.estimators.mass import mass_for_run
@@ -60,6 +60,8 @@ class Estimator(Method):
     name: str | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.matching, str):
+            positive("The mass (GeV) for matching cut-offs", self.matching)
         self._chosen(true_mass=1.0, confidence=ONE_SIGMA)
 
     def _chosen(self, true_mass: Any, confidence: float) -> tuple[Any, Any]:
@@ -68,7 +70,7 @@ class Estimator(Method):
 
     @property
     def label(self) -> str:
-        return self.name or self.method
+        return str(self.name or self.method)
 
     def check(self, scenario: Scenario) -> None:
         for role in scenario.roles:
@@ -97,13 +99,3 @@ class Estimator(Method):
         found = (map_runs(with_known_mass, [d], given, confidence=confidence) for d in for_coupling)
         known = known_mass(true_mass, error, confidence)
         return [Outcome(known, *couplings) for couplings in found]
-
-
-def checked_study_method(method: Any) -> Method:
-    if isinstance(method, str):
-        return Estimator(method)
-    if not isinstance(method, Method):
-        raise InputError(
-            f'A method is a name such as "score", or a jaxdm.Estimator, not {method!r}.'
-        )
-    return method

@@ -47,11 +47,12 @@ def summarise_point(toys: ToyResults, wimp: Wimp, *, keep_toys: bool) -> Point:
     statistics = np.empty((*leading, len(QUANTITIES), len(STATISTICS), 2))
     counts = np.empty((*leading, len(QUANTITIES), len(Status)), np.int64)
     for place in np.ndindex(leading):
-        for index, (name, quantity) in enumerate(QUANTITIES.items()):
+        mass_status = toys.status[(*place, Outcome._fields.index("mass"))]
+        for index, quantity in enumerate(QUANTITIES.values()):
             source = (*place, Outcome._fields.index(quantity.source))
             numbers, status = quantity.of(toys.numbers[source]), toys.status[source]
             truth = quantity.truth(wimp)
-            statistics[(*place, index)] = summarise(numbers, status, truth, is_mass=name == "mass")
+            statistics[(*place, index)] = summarise(numbers, status, truth, mass_status)
             counts[(*place, index)] = np.bincount(status, minlength=len(Status))
     kept = {"numbers": toys.numbers, "status": toys.status} if keep_toys else {}
     return {"statistics": statistics, "counts": counts, "seconds": toys.seconds, **kept}
@@ -63,7 +64,7 @@ def assemble(study: Study, points: Sequence[Point], *, timed: bool) -> xr.Datase
         for key, array in points[0].items()
     }
     coords: dict[str, Any] = {name: list(axis) for name, axis in study.axes.items()}
-    coords |= {"method": list(study.methods), "coupling_target": study.coupling_targets}
+    coords |= {"estimator": list(study.methods), "coupling_target": study.coupling_targets}
     dims = list(coords)
     result = xr.Dataset(coords=coords | {"status": [status.label for status in Status]})
     result["mass"].attrs["units"] = "GeV"
@@ -100,5 +101,5 @@ def assemble(study: Study, points: Sequence[Point], *, timed: bool) -> xr.Datase
         seed=study.seed,
         toys=study.toys,
         confidence=study.confidence,
-        settings=settings_text(study),
+        settings=settings_text(study, timed=timed),
     )

@@ -13,18 +13,19 @@ from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import whole_number
 from jaxdm.experiment.batches import chunk_size_for
-from jaxdm.experiment.dataset import require_within_limits
 from jaxdm.experiment.simulation import capacity_for
 from jaxdm.studies.chunks import Chunk, ToyResults, run_chunk
 from jaxdm.studies.cluster import map_on_cluster
 from jaxdm.studies.results import Point, assemble, summarise_point
 from jaxdm.studies.scenario import Scenario
 from jaxdm.studies.settings import differences, settings_text
-from jaxdm.studies.storage import Checkpoint, load_study, save_study
+from jaxdm.studies.storage import Checkpoint, load_study
 from jaxdm.studies.study import Study
 
 # Enough compiled calls that setting up a chunk, which holds Python's lock, is a small part of it.
 _CALLS_PER_CHUNK = 32
+# The most padded events of one data set in a chunk: 130 MB.
+_MAX_CHUNK_SLOTS = 2**23
 
 
 def run_study(
@@ -44,7 +45,7 @@ def run_study(
         out: a NetCDF file for the result. Finished points are kept beside it until it is written,
             so the same call resumes a study that was stopped.
         workers: threads; by default one for each core.
-        chunk_size: toys in one piece of work.
+        chunk_size: the most toys in one piece of work.
         client: a Dask ``Client`` or a scheduler's address, to run there.
         progress: ``True`` for a bar, or a function of the toys done and the toys in all.
         timed: whether to add each method's ``seconds_per_toy`` on one core, compilation excluded.
@@ -59,7 +60,6 @@ def run_study(
             )
     if chunk_size is not None:
         whole_number("The chunk size", chunk_size, minimum=1)
-        require_within_limits(max(study.axes["events"]), min(chunk_size, study.toys))
     study.check()
 
     def execute(chunks: Iterator[Chunk]) -> Any:
@@ -72,31 +72,34 @@ def run_study(
             points = _points(study, checkpoint, execute, chunk_size, report, timed)
         return assemble(study, points, timed=timed)
 
-    return compute(None) if out is None else _saved(study, Path(out), overwrite, compute)
+    if out is None:
+        return compute(None)
+    return _saved(Path(out), settings_text(study, timed=timed), overwrite, compute)
 
 
 def _saved(
-    study: Study, out: Path, overwrite: bool, compute: Callable[[Checkpoint], xr.Dataset]
+    out: Path, settings: str, overwrite: bool, compute: Callable[[Checkpoint], xr.Dataset]
 ) -> xr.Dataset:
-    settings = settings_text(study)
-    checkpoint = Checkpoint(out, settings)
+    checkpoint = Checkpoint(require_writable(out, overwrite=True), settings)
     result = None if overwrite else _saved_before_interruption(out, checkpoint, settings)
     if result is None:
         require_writable(out, overwrite=overwrite)
-    checkpoint.open()
-    if result is None:
-        result = compute(checkpoint)
-        save_study(result, out)
-    checkpoint.remove()
+    with checkpoint.opened():
+        if result is None:
+            result = compute(checkpoint)
+            checkpoint.publish(result, overwrite=overwrite)
     return result
 
 
 def _saved_before_interruption(out: Path, checkpoint: Checkpoint, settings: str) -> Any:
     """The result of a run that was stopped after saving it, but before tidying up."""
-    if not (out.is_file() and checkpoint.exists()):
+    if not checkpoint.exists():
         return None
-    result = load_study(out)
-    return None if differences(result.attrs["settings"], settings) else result
+    try:
+        result = load_study(out)
+    except InputError:
+        return None
+    return None if differences(result.attrs.get("settings", "{}"), settings) else result
 
 
 def _points(
@@ -114,6 +117,7 @@ def _points(
 
     def ranges(scenario: Scenario) -> Iterator[range]:
         size = chunk_size or _default_chunk_size(study, scenario)
+        size = min(size, max(1, _MAX_CHUNK_SLOTS // capacity_for(scenario.events)))
         return (range(i, min(i + size, study.toys)) for i in range(0, study.toys, size))
 
     chunks = (

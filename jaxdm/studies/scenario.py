@@ -1,5 +1,6 @@
 """One point of a study's grid, and its toys."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -79,9 +80,9 @@ class Scenario:
         """
         detector, background = self.unit_detector(role), self.background(role)
         per_exposure = float(expected_counts(detector, self.wimp, self.halo))
-        if not per_exposure > 0:
-            return None
         signal = self.events - (0.0 if background is None else float(background.events))
+        if not (per_exposure > 0 and math.isfinite(signal / per_exposure)):
+            return None
         declared, undeclared = (background, None) if self.declared else (None, background)
         return simulate(
             detector.replace(exposure=signal / per_exposure, background=declared),

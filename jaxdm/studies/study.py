@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import ONE_SIGMA
 from jaxdm.core.validation import non_negative, positive, probability, whole_number
@@ -13,15 +15,16 @@ from jaxdm.physics.halos import checked_halo
 from jaxdm.physics.targets import Target
 from jaxdm.physics.wimp import Wimp
 from jaxdm.studies import axes
-from jaxdm.studies.methods import checked_study_method
+from jaxdm.studies.fit_method import as_method
 from jaxdm.studies.scenario import MASS_SOURCES, Scenario
 from jaxdm.studies.shapes import background_fraction
 
-MAX_POINTS = 100_000
+MAX_POINTS = axes.MAX_POINTS
+MAX_TOYS = 2**32
 MAX_WORK = 1e12
 """The most events, over all toys and methods: some days on two cores."""
 MAX_RESULT_BYTES = 4e9
-_BYTES_PER_OUTCOME = 80
+_BYTES_PER_TOY, _BYTES_PER_SUMMARY, _BYTES_TO_RANK_A_TOY = 75, 1500, 100
 _DETECTOR_OPTIONS = ("form_factor", "first_bin", "efficiency", "resolution")
 _BY_WEIGHT = {"lightest": min, "heaviest": max}
 
@@ -44,7 +47,8 @@ class Study:
         halos: true halos; by default the standard one.
         mass_sources: ``"known"`` to ``mass_error``; from ``"separate"`` data sets, with a further
             one for the coupling; or from the ``"same"`` data sets as the coupling.
-        methods: ``"chi2"``, ``"moment"``, ``"rate"``, ``"score"``, or an ``Estimator``.
+        methods: ``"chi2"``, ``"moment"``, ``"rate"``, ``"score"``, an ``Estimator``, or a
+            likelihood fit: a model's name or a ``Likelihood``.
         coupling_targets: ``"heaviest"``, ``"lightest"``, or a target's name.
         mass_error: the relative 1σ error of a known mass.
         background_uncertainty: the relative 1σ error of a declared background.
@@ -96,21 +100,23 @@ class Study:
             ),
             "mass": axes.axis("masses", masses, lambda mass: positive("A WIMP mass (GeV)", mass)),
         }
-        self.methods = axes.axis("methods", methods, checked_study_method, lambda m: m.label)
+        self.methods = axes.axis("methods", methods, as_method, lambda m: m.label)
         self.cross_section = positive("The cross section (cm²)", cross_section)
         self.mass_error = non_negative("The relative mass error", mass_error)
         self.background_uncertainty = non_negative(
             "The background's relative uncertainty", background_uncertainty
         )
-        own = axes.by_target(detectors or {}, names)
+        own = axes.by_target(_checked_detectors(detectors), names)
         self.detector_options = {
             name: _detector_options({**detector_options, **own.get(name, {})}) for name in names
         }
         self.toys = whole_number("The number of toys", toys, minimum=1)
         self.seed = whole_number("The seed", seed)
+        if self.toys > MAX_TOYS or self.seed >= 2**63:
+            raise InputError("Past the limit of 2**32 toys, or of seeds below 2**63. Lower it.")
         self.confidence = probability("The confidence", confidence)
         self.keep_toys = _flag(keep_toys)
-        self._require_feasible()
+        self.require_feasible()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -127,7 +133,7 @@ class Study:
 
     def check(self) -> None:
         """Raise whatever error, and give whatever warning, any point of the grid would."""
-        varied = ("targets", "window", "mass_source", "background")
+        varied = ("targets", "window", "halo", "mass_source", "background", "declared")
         values = (
             list(axis.values())[: None if name in varied else 1] for name, axis in self.axes.items()
         )
@@ -162,12 +168,9 @@ class Study:
             **values,
         )
 
-    def _require_feasible(self) -> None:
-        if self.points > MAX_POINTS:
-            raise InputError(
-                f"The grid has {self.points:,} points, past the limit of {MAX_POINTS:,}. Shorten "
-                "an axis, or split the study."
-            )
+    def require_feasible(self) -> None:
+        """Refuse a grid that is too large to finish, or to fit in memory."""
+        axes.require_few_points(self.points)
         events = self.axes["events"]
         datasets = max(map(len, self.axes["targets"].values())) + len(self.coupling_targets)
         cost = sum(method.cost for method in self.methods.values())
@@ -178,12 +181,15 @@ class Study:
                 f"{MAX_WORK:.0e}. Take fewer toys, points or events, or split the study."
             )
         outcomes = len(self.methods) * len(self.coupling_targets)
-        held = self.toys * outcomes * _BYTES_PER_OUTCOME * (self.points if self.keep_toys else 1)
+        at_work = self.toys * (outcomes * _BYTES_PER_TOY + _BYTES_TO_RANK_A_TOY)
+        per_point = outcomes * (_BYTES_PER_SUMMARY + self.keep_toys * self.toys * _BYTES_PER_TOY)
+        # The points are held twice while they are joined.
+        held = at_work + 2 * self.points * per_point
         if held > MAX_RESULT_BYTES:
             remedy = "Switch keep_toys off, or take" if self.keep_toys else "Take"
             raise InputError(
-                f"The toys' results need {held / 1e9:.1f} GB, past the limit of "
-                f"{MAX_RESULT_BYTES / 1e9:g} GB. {remedy} fewer toys."
+                f"The results need {held / 1e9:.1f} GB, past the limit of "
+                f"{MAX_RESULT_BYTES / 1e9:g} GB. {remedy} fewer toys or points."
             )
 
 
@@ -208,9 +214,21 @@ def _coupling_target(name: str) -> str:
 
 
 def _flag(value: Any) -> bool:
-    if value not in (True, False):
+    if not isinstance(value, bool | np.bool_):
         raise InputError(f"Expected true or false, not {value!r}.")
     return bool(value)
+
+
+def _checked_detectors(detectors: Any) -> Mapping[str, Any]:
+    detectors = {} if detectors is None else detectors
+    if not isinstance(detectors, Mapping) or not all(
+        isinstance(options, Mapping) for options in detectors.values()
+    ):
+        raise InputError(
+            'detectors holds options by target, such as {"Ge76": {"efficiency": 0.5}}. The study '
+            "sets each exposure itself, so it takes no Detector."
+        )
+    return detectors
 
 
 def _detector_options(options: dict[str, Any]) -> dict[str, Any]:

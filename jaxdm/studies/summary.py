@@ -16,24 +16,36 @@ STATISTICS = {
     "width": "median of (upper - lower), over the truth",
     "coverage": "share of all toys whose interval holds the truth; no interval is a miss",
     "strict_coverage": "share of all toys whose status is ok and whose interval holds the truth",
+    "failed": "share of all toys that failed, and so enter no median",
 }
 WITH_UNITS = ("median", "lower", "upper")
 
+# With any other status a toy's numbers cannot be trusted, whatever they are.
+_USABLE = (
+    Status.OK,
+    Status.SEPARATE_RANGES,
+    Status.NEGATIVE_MASS,
+    Status.UNBOUNDED_MASS,
+    Status.AT_BOUNDARY,
+    Status.NO_SIGNAL,
+)
+
 
 def summarise(
-    numbers: NDArray, status: NDArray, truth: float, *, is_mass: bool
+    numbers: NDArray, status: NDArray, truth: float, mass_status: NDArray
 ) -> NDArray[np.float64]:
     """Rows of (value, error) in the order of ``STATISTICS``, from (value, lower, upper) by toy.
 
     A toy that ran off an end of the scale is ranked at that end. To leave it out would bias the
     medians. Other failures have no rank, and enter only the coverage and the counts.
     """
-    _, lower, upper = numbers
-    covered = (lower <= truth) & (truth <= upper)
-    too_low = status == Status.NEGATIVE_MASS
-    if not is_mass:
-        too_low |= status == Status.BACKGROUND_EXCEEDS_SIGNAL
+    # A mass that drowned in background passes its status on, but says nothing of the coupling.
+    drowned = (status == Status.BACKGROUND_EXCEEDS_SIGNAL) & (status != mass_status)
+    too_low = drowned | (status == Status.NEGATIVE_MASS)
     end = np.select([too_low, status == Status.UNBOUNDED_MASS], [0.0, np.inf], np.nan)
+    usable = np.isin(status, _USABLE) & ~(np.isnan(numbers[0]) & np.isnan(end))
+    _, lower, upper = numbers = np.where(usable, numbers, np.nan)
+    covered = (lower <= truth) & (truth <= upper)
     values, lowers, uppers = (_ranked(np.where(np.isnan(row), end, row)) for row in numbers)
 
     median = _quantile(values, 0.5)
@@ -50,6 +62,7 @@ def summarise(
         _quantile(_ranked((upper - lower) / truth), 0.5),
         _share(covered),
         _share(covered & (status == Status.OK)),
+        _share(~usable & ~drowned),
     ]
     return np.array(rows)
 

@@ -1,0 +1,122 @@
+"""A study's medians against the true mass."""
+
+import itertools
+import math
+import textwrap
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxdm.core.errors import InputError, unknown_name
+from jaxdm.plots.figures import COLOURS, MASS_LABEL, axes_or_new, plain_label
+
+MAX_PANELS = 24
+_SYMBOLS = {
+    "mass": r"$m_\chi$",
+    "fp": r"$|f_\mathrm{p}|$",
+    "fp2": r"$|f_\mathrm{p}|^2$",
+    "cross_section": r"$\sigma_\mathrm{p}$",
+}
+_DRAWN_AXES = ("background_fraction", "mass")
+_LINE_STYLES = ("-", "--", ":", "-.")
+_HIGHEST_SHOWN = 4.0
+
+
+def plot_study(
+    result: xr.Dataset, quantity: str = "fp", ax: Axes | None = None, **selection: Any
+) -> Axes:
+    """The median over the truth, in a band between the medians of the bounds.
+
+    There is a line for each background fraction. An open band runs off the top.
+
+    Args:
+        quantity: ``"fp"``, ``"fp2"``, ``"cross_section"`` or ``"mass"``.
+        selection: one label for each other axis that has several, such as ``estimator="score"``.
+    """
+    ratios = _selected(_ratios(result, quantity), selection)
+    ax = axes_or_new(ax)
+    finite = ratios.values[np.isfinite(ratios.values)]
+    top = 1.05 * max(1.0, min(finite.max(initial=1.0), _HIGHEST_SHOWN), _highest_median(ratios))
+    ax.axhline(1.0, color="0.4", linewidth=0.8)
+    masses = ratios["mass"].values
+    styles = itertools.cycle(itertools.product(_LINE_STYLES, COLOURS))
+    for fraction in ratios["background_fraction"].values:
+        style, colour = next(styles)
+        median, lower, upper = ratios.sel(background_fraction=fraction).values
+        label = f"{100 * fraction:.3g}%"
+        ax.plot(masses, median, style, color=colour, marker="o", markersize=3, label=label)
+        band = np.minimum([lower, upper], 10 * top)
+        ax.fill_between(masses, *band, color=colour, alpha=0.15, linewidth=0)
+        if len(masses) == 1:
+            ax.vlines(masses, *band, color=colour, alpha=0.4)
+    ax.set(xscale="log", xlabel=f"True {MASS_LABEL}", ylabel=f"{_SYMBOLS[quantity]}: median / true")
+    ax.set_ylim(max(0.0, finite.min(initial=1.0) - 0.05 * top), top)
+    ax.legend(title="Background", frameon=False, fontsize="small", title_fontsize="small")
+    return ax
+
+
+def plot_study_panels(result: xr.Dataset, quantity: str = "fp") -> Figure:
+    """``plot_study`` for every combination of the other axes."""
+    ratios = _ratios(result, quantity)
+    others = _other_axes(ratios)
+    panels = list(itertools.product(*(ratios[name].values.tolist() for name in others)))
+    require_few_panels(len(panels))
+    columns = math.ceil(math.sqrt(len(panels)))
+    rows = math.ceil(len(panels) / columns)
+    figure = plt.figure(figsize=(5.0 * columns, 3.7 * rows), layout="constrained")
+    for index, labels in enumerate(panels):
+        selection = dict(zip(others, labels, strict=True))
+        ax = plot_study(result, quantity, figure.add_subplot(rows, columns, index + 1), **selection)
+        title = ", ".join(f"{name} {label}" for name, label in selection.items())
+        ax.set_title(plain_label(textwrap.shorten(title, 80)), fontsize="small")
+    return figure
+
+
+def require_few_panels(panels: int) -> None:
+    if panels > MAX_PANELS:
+        raise InputError(
+            f"The plot would have {panels:,} panels, past the limit of {MAX_PANELS}. Draw a part "
+            "of the result with jaxdm.plots.study.plot_study."
+        )
+
+
+def _ratios(result: xr.Dataset, quantity: str) -> xr.DataArray:
+    if quantity not in _SYMBOLS:
+        raise unknown_name("quantity", quantity, _SYMBOLS)
+    names = [f"{quantity}_{part}" for part in ("median", "lower", "upper")]
+    if not isinstance(result, xr.Dataset) or names[0] not in result:
+        raise InputError("Expected the result of jaxdm.run_study or of jaxdm.load_study.")
+    return result[names].to_dataarray("part") / result[f"{quantity}_true"]
+
+
+def _other_axes(ratios: xr.DataArray) -> list[str]:
+    drawn = ("part", *_DRAWN_AXES)
+    return [str(name) for name, size in ratios.sizes.items() if size > 1 and name not in drawn]
+
+
+def _selected(ratios: xr.DataArray, selection: dict[str, Any]) -> xr.DataArray:
+    """By (median, lower, upper), background fraction and mass."""
+    for name, label in selection.items():
+        if name not in ratios.dims:
+            raise unknown_name("axis", name, map(str, ratios.dims[1:]))
+        try:
+            ratios = ratios.sel({name: label})
+        except (KeyError, ValueError):
+            raise unknown_name(name, label, map(str, ratios[name].values)) from None
+    if others := _other_axes(ratios):
+        example = ", ".join(f"{name}={ratios[name].values.tolist()[0]!r}" for name in others)
+        raise InputError(
+            f"The result still has several values of {', '.join(others)}. Select one of each, as "
+            f"in plot_study(result, {example})."
+        )
+    ratios = ratios.squeeze().expand_dims([n for n in _DRAWN_AXES if ratios[n].size == 1])
+    return ratios.sortby(list(_DRAWN_AXES)).transpose("part", *_DRAWN_AXES)
+
+
+def _highest_median(ratios: xr.DataArray) -> float:
+    medians = ratios.values[0]
+    return medians[np.isfinite(medians)].max(initial=1.0)
