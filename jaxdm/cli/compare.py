@@ -1,11 +1,137 @@
-"""``jaxdm compare``."""
+"""``jaxdm compare``: estimators beside likelihood fits."""
+
+import dataclasses
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
 
 import click
 
-from jaxdm.cli.command import Command
+from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.cli.options import refuse_options
+from jaxdm.cli.study_output import resumable, runner_options
+from jaxdm.core.errors import InputError
+
+_FILE = click.Path(path_type=Path)
 
 
 @click.command(cls=Command)
-def compare() -> None:
-    """Set the estimators beside likelihood fits, on the same events."""
-    raise click.ClickException("compare is not finished yet.")
+@click.argument("file", type=_FILE)
+@click.option(
+    "--method",
+    "names",
+    metavar="NAME",
+    multiple=True,
+    help="An estimator or a built-in model, in place of the usual methods. May be repeated.",
+)
+@click.option(
+    "--model",
+    "models",
+    metavar="NAME_OR_FILE",
+    multiple=True,
+    help="Add a fit: uncertain-halo, free-halo, or a .py file, which is run. May be repeated.",
+)
+@click.option("--sample", is_flag=True, help="Add each fit's posterior.")
+@click.option("--confidence", type=float, help="Of every interval.  [default: 0.683]")
+@click.option("--mass", type=float, help="A known WIMP mass in GeV, for real data.")
+@click.option("--mass-error", type=float, help="Its 1σ error in GeV.")
+@click.option("--toys", type=int, help="Toys a point, in place of the study file's.")
+@click.option("--seed", type=int, help="Of the toys and of the sampler.")
+@click.option("--keep-toys", is_flag=True, default=None, help="Save each toy's estimates too.")
+@click.option(
+    "--out", type=_FILE, help="Save the result as NetCDF.  [default for a study: FILE-compare.nc]"
+)
+@click.option("--plot", type=_FILE, help="Draw it to this .png, .pdf or .svg file.")
+@runner_options
+@overwrite_option
+@json_option
+def compare(
+    file: Path,
+    names: tuple[str, ...],
+    models: tuple[str, ...],
+    sample: bool,
+    out: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Set the estimators beside likelihood fits, on the same events.
+
+    FILE is an analysis file, for real data, or a study file, for the very same toys. The usual
+    methods are the study file's, or else chi2, score and fixed-halo. If a study is stopped, the
+    same command resumes it.
+    """
+    from jaxdm.cli import compare_output as shown
+    from jaxdm.cli.output import print_json, print_text
+    from jaxdm.io.comparison_file import holds_data, read_comparison
+    from jaxdm.io.model_files import read_model
+    from jaxdm.studies import comparison
+
+    given = {name: value for name, value in options.items() if value is not None}
+    if is_data := holds_data(file):
+        refuse_options("toys keep_toys workers chunk_size client", f"{file} holds real data.")
+        changes = {}
+    else:
+        refuse_options("mass mass_error", "a study sets its masses and their source in its file.")
+        keys = ("toys", "seed", "keep_toys", "confidence")
+        changes = {key: given.pop(key) for key in keys if key in given}
+        out = out or file.with_name(f"{file.stem}-compare.nc")
+    _check_outputs(file, out, plot, overwrite)
+    loaded = [read_model(model) for model in models]
+    source = read_comparison(file, loaded, **changes)
+    usual = list(getattr(source, "methods", {}).values()) or comparison.DEFAULT_METHODS
+    methods = _methods(names or usual, loaded, sample)
+    with nullcontext() if is_data else resumable():
+        result = comparison.compare(
+            source, methods, out=out, overwrite=overwrite, progress=True, **given
+        )
+    if as_json:
+        content = shown.data_json(result) if is_data else shown.study_json(result, methods)
+        print_json({**content, "file": out and str(out)})
+    elif is_data:
+        shown.print_data(result)
+    else:
+        shown.print_study(result, methods)
+    if out and not as_json:
+        print_text(f"The whole result is in {out}.")
+    if plot:
+        _draw(result, plot)
+
+
+def _methods(usual: Any, models: list[Any], sample: bool) -> list[Any]:
+    """The usual methods, a fit with each model that none of them uses, and the posteriors."""
+    from jaxdm.studies.fit_method import Likelihood, as_method
+
+    def fits() -> list[Likelihood]:
+        return [method for method in methods if isinstance(method, Likelihood)]
+
+    methods = list(map(as_method, usual))
+    for model in models:
+        if all(fit.loaded_model != model for fit in fits()):
+            methods.append(Likelihood(model))
+    if sample and not fits():
+        raise InputError("--sample needs a fit among the methods. Add --model fixed-halo.")
+    for fit in fits() if sample else ():
+        name = fit.name and f"{fit.name} posterior"
+        posterior = dataclasses.replace(fit, sample=True, name=name)
+        if not fit.sample and all(posterior.label != method.label for method in methods):
+            methods.append(posterior)
+    return methods
+
+
+def _check_outputs(file: Path, out: Path | None, plot: Path | None, overwrite: bool) -> None:
+    paths = [path.resolve() for path in (file, out, plot) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError("FILE, --out and --plot must be different files. Give each its own.")
+    if plot:
+        from jaxdm.plots.figures import require_figure_path
+
+        require_figure_path(plot, overwrite=overwrite)
+
+
+def _draw(result: Any, path: Path) -> None:
+    from jaxdm.plots.comparison import plot_comparison
+    from jaxdm.plots.figures import save_figure
+
+    save_figure(plot_comparison(result), path)

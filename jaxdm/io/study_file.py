@@ -1,5 +1,6 @@
 """The TOML file of a study. Its keys are the arguments of ``Study``."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,9 +9,12 @@ from pydantic import BeforeValidator, Field
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.validation import positive, whole_number
+from jaxdm.estimators.mass_methods import METHODS as ESTIMATORS
 from jaxdm.io import specs
+from jaxdm.io.messages import located
 from jaxdm.io.toml_files import Spec, read_spec, validated
 from jaxdm.studies.axes import OTHER_SETS
+from jaxdm.studies.fit_method import Likelihood, as_method
 from jaxdm.studies.methods import Estimator, Method
 from jaxdm.studies.shapes import BackgroundShape
 from jaxdm.studies.study import MAX_POINTS, Study
@@ -98,8 +102,41 @@ class EstimatorSpec(Spec):
     ) = None
     name: str | None = None
 
-    def build(self, folder: Path) -> Method:
+    def build(self, folder: Path, models: Mapping[str, Any]) -> Method:
         return Estimator(**specs.given(self, *EstimatorSpec.model_fields))
+
+
+class LikelihoodSpec(Spec):
+    """``method`` names a built-in model, or one that the caller has loaded. It is never a path."""
+
+    method: str
+    sample: bool | None = None
+    halo: specs.HaloSpec | None = None
+    priors: dict[str, Any] | None = None
+    background: Literal["declared", "ignore"] | None = None
+    sampler: dict[str, Any] | None = None
+    name: str | None = None
+
+    def build(self, folder: Path, models: Mapping[str, Any]) -> Method:
+        if self.method.endswith(".py"):
+            raise InputError(
+                f"A study file never runs code. Give {self.method} to jaxdm compare with --model, "
+                f'and call it "{Path(self.method).stem}" here.'
+            )
+        model = models.get(self.method, self.method)
+        as_method(model)  # refuses an unknown name, and lists the estimators too
+        options = specs.given(self, "sample", "priors", "background", "sampler", "name")
+        return Likelihood(model, halo=self.halo.build(folder) if self.halo else None, **options)
+
+
+def _method_spec(value: Any) -> Any:
+    content = {"method": value} if isinstance(value, str) else value
+    name = content.get("method") if isinstance(content, dict) else None
+    is_fit = isinstance(name, str) and name not in ESTIMATORS
+    return (LikelihoodSpec if is_fit else EstimatorSpec).model_validate(content)
+
+
+MethodSpec = Annotated[EstimatorSpec | LikelihoodSpec, BeforeValidator(_method_spec)]
 
 
 class DetectorOptions(Spec):
@@ -143,7 +180,7 @@ class StudySpec(DetectorOptions):
         Annotated[list[Annotated[HaloEntry, BeforeValidator(_with_own_name)]], OneOrMore] | None
     ) = None
     mass_sources: Annotated[list[str], OneOrMore] | None = None
-    methods: Annotated[list[Annotated[EstimatorSpec, _named_by("method")]], OneOrMore] | None = None
+    methods: Annotated[list[MethodSpec], OneOrMore] | None = None
     coupling_targets: Annotated[list[str], OneOrMore] | None = None
     cross_section: float | None = None
     mass_error: float | None = None
@@ -154,13 +191,13 @@ class StudySpec(DetectorOptions):
     confidence: float | None = None
     keep_toys: bool | None = None
 
-    def arguments(self, folder: Path) -> dict[str, Any]:
+    def arguments(self, folder: Path, models: Mapping[str, Any]) -> dict[str, Any]:
         arguments = specs.given(self, *StudySpec.model_fields) | self.options(folder)
         arguments["detectors"] = {key: own.options(folder) for key, own in self.detectors.items()}
         if isinstance(self.masses, LogRange):
             arguments["masses"] = self.masses.values()
         if self.methods is not None:
-            arguments["methods"] = [method.build(folder) for method in self.methods]
+            arguments["methods"] = [method.build(folder, models) for method in self.methods]
         if self.halos is not None:
             named = [(entry.name, entry.halo.build(folder)) for entry in self.halos]
             arguments["halos"] = _labelled("halos", named)
@@ -186,8 +223,13 @@ def _labelled(what: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_study(path: str | Path, **changes: Any) -> Study:
     """The study that a TOML file describes. ``changes``, such as ``toys=100``, replace its keys."""
+    arguments = study_arguments(path)
+    with located(path):
+        return Study(**arguments | changes)
+
+
+def study_arguments(path: str | Path, models: Sequence[Any] = ()) -> dict[str, Any]:
+    """What the file gives ``Study``. Its methods may name these loaded models."""
     spec = read_spec(path, StudySpec, format_version=FORMAT_VERSION)
-    try:
-        return Study(**spec.arguments(Path(path).parent) | changes)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    with located(path):
+        return spec.arguments(Path(path).parent, {model.name: model for model in models})

@@ -1,0 +1,173 @@
+"""The figures of a comparison, on real data or on toys."""
+
+import itertools
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
+
+from jaxdm.core.errors import unknown_name, warn
+from jaxdm.core.estimate import Status
+from jaxdm.plots.figures import COLOURS, CROSS_SECTION_LABEL, MASS_LABEL, axes_or_new, plain_label
+
+_AXIS_LABELS = {
+    "mass": MASS_LABEL,
+    "cross_section": CROSS_SECTION_LABEL,
+    "fp2": r"$|f_\mathrm{p}|^2$ [GeV$^{-4}$]",
+}
+_SYMBOLS = {"mass": "Mass", "fp": r"$|f_\mathrm{p}|$"}
+_STATISTICS = {
+    "deviation": "bias of the median",
+    "width": "interval width",
+    "coverage": "coverage",
+    "failed": "failed toys",
+}
+_COORDINATES = {
+    "mass": "{:g} GeV",
+    "events": "{:g} events",
+    "background_fraction": "{:.0%} background",
+    "window": "{} keV",
+    "mass_source": "{} mass",
+}
+_MARKERS = "osD^vP"
+_MAX_SETUPS = 30
+
+
+def plot_comparison(result: xr.Dataset) -> Figure:
+    """The whole figure for a result of ``compare``."""
+    return _data_figure(result) if "seconds" in result else _study_figure(result)
+
+
+def _data_figure(result: xr.Dataset) -> Figure:
+    size = (11.0, 1.2 + 0.45 * result.sizes["method"])
+    figure, panels = plt.subplots(1, 3, sharey=True, figsize=size, layout="constrained")
+    for quantity, ax in zip(_AXIS_LABELS, panels, strict=True):
+        plot_estimates(result, quantity, ax)
+    figure.suptitle(f"{result.attrs['confidence']:.1%} intervals; arrows mark open ends")
+    return figure
+
+
+def plot_estimates(result: xr.Dataset, quantity: str = "mass", ax: Axes | None = None) -> Axes:
+    """Each method's ``"mass"``, ``"cross_section"`` or ``"fp2"`` on real data."""
+    ax = axes_or_new(ax)
+    numbers = np.array([result[f"{quantity}_{part}"] for part in ("value", "lower", "upper")])
+    drawable = numbers[np.isfinite(numbers) & (numbers > 0)]
+    left, right = (drawable.min() / 1.5, drawable.max() * 1.5) if drawable.size else (1.0, 10.0)
+    statuses = result[f"{quantity}_status"].values
+    for row, ((value, lower, upper), status) in enumerate(zip(numbers.T, statuses, strict=True)):
+        style: dict[str, Any] = {"color": COLOURS[row % len(COLOURS)], "clip_on": False}
+        ax.plot(np.clip([lower, upper], left, right), [row, row], **style)
+        marks = {"o": (value, left < value < right), "<": (left, lower <= 0)}
+        for marker, (place, is_shown) in {**marks, ">": (right, upper == np.inf)}.items():
+            if is_shown:
+                ax.plot(place, row, marker, **style)
+        if status != Status.OK.label:
+            height = row if np.isnan(lower) else row - 0.27
+            text = status.replace("_", " ")
+            where = ax.get_yaxis_transform()
+            ax.text(0.5, height, text, transform=where, ha="center", va="center", size="small")
+    ax.set(xscale="log", xlim=(left, right), xlabel=_AXIS_LABELS[quantity])
+    _tidy_log_axis(ax, drawable.size > 0)
+    _label_rows(ax, result["method"].values.tolist())
+    return ax
+
+
+def _tidy_log_axis(ax: Axes, has_numbers: bool) -> None:
+    """Plain labels at 1, 2 and 5, where Matplotlib's own would crowd or be missing."""
+    left, right = ax.get_xlim()
+    if right < 100 * left:
+        steps = (1, 2, 5) if right > 6 * left else (1, 1.5, 2, 3, 5, 7)
+        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.tick_params(axis="x", labelbottom=has_numbers)
+
+
+def _label_rows(ax: Axes, labels: list[str]) -> None:
+    ax.set_yticks(range(len(labels)), map(plain_label, labels))
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _study_figure(result: xr.Dataset) -> Figure:
+    setups = len(_setups(result))
+    if (points := result["fp_median"].size // result.sizes["method"]) > setups:
+        warn(f"The figure shows the first {setups} of {points} set-ups. Select others with .sel.")
+    height = 1.6 + 2 * max(1.3, setups * (0.12 + 0.075 * result.sizes["method"]))
+    figure, panels = plt.subplots(2, 4, sharey=True, figsize=(11.5, height), layout="constrained")
+    names = list(map("_".join, itertools.product(_SYMBOLS, _STATISTICS)))
+    for ax, name in zip(panels.flat, [*names[:-1], "seconds_per_toy"], strict=True):
+        plot_statistic(result, name, ax)
+    handles, labels = panels[0, 0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | None = None) -> Axes:
+    """One statistic of a study by set-up and method, with its Monte Carlo errors.
+
+    ``name`` is ``"seconds_per_toy"``, or ``"mass"`` or ``"fp"`` followed by ``"_deviation"``,
+    ``"_width"``, ``"_coverage"`` or ``"_failed"``.
+    """
+    ax = axes_or_new(ax)
+    values, errors, label = _statistic(result, name)
+    setups, methods = _setups(result), result["method"].values.tolist()
+    for index, method in enumerate(methods):
+        x, error = (
+            np.array([_at(array, {**setup, "method": method}) for setup in setups])
+            for array in (values, errors)
+        )
+        y = np.arange(len(setups)) + 0.8 * ((index + 0.5) / len(methods) - 0.5)
+        style: dict[str, Any] = {"color": COLOURS[index % len(COLOURS)], "markersize": 4}
+        finite, marker = np.isfinite(x), _MARKERS[index % len(_MARKERS)]
+        error = np.where(np.isfinite(error), error, 0.0)[finite]
+        ax.errorbar(
+            x[finite], y[finite], xerr=error, fmt=marker, label=plain_label(method), **style
+        )
+        if (is_open := x == np.inf).any():
+            edge = ax.get_yaxis_transform()
+            ax.plot(np.full(is_open.sum(), 0.98), y[is_open], ">", transform=edge, **style)
+    for row in range(1, len(setups), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.94", zorder=0)
+    if name.endswith(("deviation", "coverage")):
+        ideal = 100 * result.attrs["confidence"] if name.endswith("coverage") else 0.0
+        ax.axvline(ideal, color="black", linewidth=0.8, zorder=1)
+    if name == "seconds_per_toy" and (values > 0).any():
+        ax.set_xscale("log")
+        _tidy_log_axis(ax, has_numbers=True)
+    ax.set_xlabel(label)
+    _label_rows(ax, [", ".join(itertools.starmap(_described, own.items())) for own in setups])
+    return ax
+
+
+def _statistic(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray, str]:
+    """Its values and errors as they are drawn, and the axis label."""
+    if name == "seconds_per_toy":
+        return 1e3 * result[name], 0 * result[name], "Time for a toy [ms]"
+    quantity, _, statistic = name.rpartition("_")
+    if quantity not in _SYMBOLS or statistic not in _STATISTICS:
+        known = map("_".join, itertools.product(_SYMBOLS, _STATISTICS))
+        raise unknown_name("statistic", name, [*known, "seconds_per_toy"])
+    label = f"{_SYMBOLS[quantity]}: {_STATISTICS[statistic]} [%]"
+    return 100 * result[name], 100 * result[f"{name}_error"], label
+
+
+def _setups(result: xr.Dataset) -> list[dict[str, Any]]:
+    """The coordinates that tell the points apart; of a single point, its mass."""
+    sizes = result["fp_median"].sizes
+    varied = [str(dim) for dim, size in sizes.items() if size > 1 and dim != "method"] or ["mass"]
+    points = itertools.product(*(np.atleast_1d(result[dim]).tolist() for dim in varied))
+    return [dict(zip(varied, x, strict=True)) for x in itertools.islice(points, _MAX_SETUPS)]
+
+
+def _at(array: xr.DataArray, place: dict[str, Any]) -> float:
+    return array.sel({dim: x for dim, x in place.items() if dim in array.dims}).item()
+
+
+def _described(dim: str, value: Any) -> str:
+    if dim == "declared":
+        return "declared" if value else "undeclared"
+    return _COORDINATES.get(dim, "{}").format(value)
