@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxdm.cli.cache import cache_folder
 from jaxdm.cli.command import Command, json_option, overwrite_option
 from jaxdm.cli.options import refuse_options
 from jaxdm.core.errors import InputError
@@ -79,6 +80,7 @@ def analyze(file: Path, **given: Any) -> None:
     --exposure, --window and --mass. The mass can be reconstructed only from two or more targets.
     """
     from jaxdm.cli.analyze_output import Extras, print_report, print_report_json
+    from jaxdm.core.executables import stored_executables
 
     options = SimpleNamespace(**given)
     options.speeds |= bool(options.plot_speeds)
@@ -87,15 +89,23 @@ def analyze(file: Path, **given: Any) -> None:
     _check_plot_paths(options)
     fractions = _fractions(options.fractions)
     read = _read_analysis_file if file.suffix.lower() == ".toml" else _read_event_file
-    report = _report(read(file, options), options)
-    extras = Extras(
-        report.error_check(options.resamples) if options.check_errors else None,
-        report.speed_distributions(options.bins) if options.speeds else None,
-        report.sensitivity(fractions) if options.sensitivity else None,
-    )
-    if _plot_paths(options):
-        _draw(report, extras, options)
+    with stored_executables(_private_cache()):
+        report = _report(read(file, options), options)
+        extras = Extras(
+            report.error_check(options.resamples) if options.check_errors else None,
+            report.speed_distributions(options.bins) if options.speeds else None,
+            report.sensitivity(fractions) if options.sensitivity else None,
+        )
+        if _plot_paths(options):
+            _draw(report, extras, options)
     (print_report_json if options.as_json else print_report)(report, extras)
+
+
+def _private_cache() -> Path | None:
+    """The command's cache, unless it is switched off or was found unusable."""
+    import jax
+
+    return cache_folder() if jax.config.jax_compilation_cache_dir == str(cache_folder()) else None
 
 
 def _refuse_idle_options(options: SimpleNamespace) -> None:

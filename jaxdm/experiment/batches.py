@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdm.core.errors import InputError
+from jaxdm.core.executables import call_stored
 from jaxdm.core.precision import require_float64
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import is_traced, under_jit
@@ -51,7 +52,7 @@ def map_runs(
     static = (function, tuple(sorted(options.items())))
     arrays = tuple(dataset.arrays for dataset in datasets)
     if not batches:
-        return _one_run(static, detectors, shared, (arrays, per_run))
+        return call_stored(_one_run, static, detectors, shared, (arrays, per_run))
 
     (runs,) = batches.pop()
     if runs == 0:
