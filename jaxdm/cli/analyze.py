@@ -56,9 +56,17 @@ _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
     "--decimal", type=click.Choice([".", ","]), help="For an event file: its decimal mark."
 )
 @click.option("--check-errors", is_flag=True, help="Compare autodiff, closed forms and bootstrap.")
-@click.option("--resamples", default=2000, show_default=True, help="For --check-errors.")
+@click.option(
+    "--resamples",
+    type=click.IntRange(min=20),
+    default=2000,
+    show_default=True,
+    help="For --check-errors.",
+)
 @click.option("--speeds", is_flag=True, help="Reconstruct f1(v) and eta(v_min) in bins.")
-@click.option("--bins", default=5, show_default=True, help="For --speeds.")
+@click.option(
+    "--bins", type=click.IntRange(min=1), default=5, show_default=True, help="For --speeds."
+)
 @click.option("--sensitivity", is_flag=True, help="Scan over an assumed, undeclared background.")
 @click.option(
     "--fractions",
@@ -105,7 +113,8 @@ def _private_cache() -> Path | None:
     """The command's cache, unless it is switched off or was found unusable."""
     import jax
 
-    return cache_folder() if jax.config.jax_compilation_cache_dir == str(cache_folder()) else None
+    folder = cache_folder()
+    return folder if jax.config.values["jax_compilation_cache_dir"] == str(folder) else None
 
 
 def _refuse_idle_options(options: SimpleNamespace) -> None:
@@ -132,12 +141,15 @@ def _check_plot_paths(options: SimpleNamespace) -> None:
 
 
 def _fractions(text: str) -> list[float]:
+    from jaxdm.core.validation import fraction
+
     try:
-        return [float(share) for share in text.strip(", ").split(",")]
+        shares = [float(share) for share in text.strip(", ").split(",")]
     except ValueError:
         raise InputError(
             f"--fractions takes numbers with commas between them, as in 0,0.1,0.2, not {text!r}."
         ) from None
+    return [fraction("Each of --fractions", share) for share in shares]
 
 
 def _number_or_text(text: str) -> Any:

@@ -95,7 +95,7 @@ def simulate(**given: Any) -> None:
         TypeAdapter(HaloSpec).validate_python(options.halo).build(options.out),
         seed=options.seed,
         events=None if options.exposures else options.events,
-        shape=shape(events=0.0, uncertainty=options.background_uncertainty),
+        shape=shape(events=0.0, uncertainty=options.background_uncertainty, window=None),
         background_fraction=options.background_fraction,
         declared=options.declare_background,
     )

@@ -104,7 +104,7 @@ def _load(path: Path, arguments: tuple[Any, ...]) -> Any:
 
 def _compile(lowered: Any) -> Any:
     """Compile afresh: what JAX has loaded from its own cache is saved without its machine code."""
-    enabled = jax.config.jax_enable_compilation_cache
+    enabled = jax.config.values["jax_enable_compilation_cache"]
     jax.config.update("jax_enable_compilation_cache", False)
     reset_cache()
     try:

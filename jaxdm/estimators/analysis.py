@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxdm.estimators.error_check import ErrorCheck
 
 DEFAULT_METHODS = ("chi2", "score")
+_MOST_ARE_FASTER = 150.0  # km/s
 
 
 @dataclass(frozen=True)
@@ -170,13 +171,13 @@ def status_notes(statuses: Iterable[Numbers]) -> list[str]:
 
 
 def _mass_notes(report: Report) -> Iterator[str]:
-    papers = [method for method in report.masses if method != "score"]
-    if not papers:
+    if not report.masses:
         return
-    yield (
-        f"The intervals of the paper's mass ({', '.join(papers)}) are too narrow: at 1σ they hold "
-        "the true mass in about half of all experiments, not 68%. Quote the score interval."
-    )
+    if set(report.masses) != {"score"}:
+        yield (
+            "The paper's intervals are too narrow: at 1σ, that of chi2 holds the true mass in "
+            "about half of all experiments, not 68%. Quote the score interval."
+        )
     if len(report.datasets) > 2:
         pair = " and ".join(report.names_used_by("chi2"))
         yield f"The score mass uses every data set, and the paper's mass only {pair}."
@@ -201,14 +202,9 @@ def _coupling_notes(report: Report) -> Iterator[str]:
 
 def _dataset_notes(report: Report) -> Iterator[str]:
     for name, dataset in report.datasets.items():
-        detector, slowest = dataset.detector, report.speed_range(name)[0]
+        detector = dataset.detector
         if detector.window[0] > 0:
-            limit = "fast enough to reach it" if np.isnan(slowest) else f"above {slowest:.0f} km/s"
-            yield (
-                f"With its threshold, {name} sees only the WIMPs {limit}. Its |f_p|² and cross "
-                "section are the true ones times those WIMPs' share of the halo, so they are lower "
-                "bounds, and may be far too low."
-            )
+            yield _threshold_note(name, report.speed_range(name)[0])
         if dataset.outside:
             yield f"{dataset.outside} event(s) of {name} lie outside its window and are left out."
         if len(detector.target.nuclei) > 1:
@@ -218,3 +214,16 @@ def _dataset_notes(report: Report) -> Iterator[str]:
             )
     if names := ", ".join(n for n, d in report.datasets.items() if d.detector.background is None):
         yield f"No background is declared for {names}, so every event there counts as signal."
+
+
+def _threshold_note(name: str, slowest: float) -> str:
+    seen = "fast enough to reach it" if np.isnan(slowest) else f"above {slowest:.0f} km/s"
+    effect = (
+        "In the standard halo that share is over 90%."
+        if slowest < _MOST_ARE_FASTER
+        else "So they are lower bounds, and may be far too low."
+    )
+    return (
+        f"With its threshold, {name} sees only the WIMPs {seen}. Its |f_p|² and cross section are "
+        f"the true ones times those WIMPs' share of the halo. {effect}"
+    )

@@ -255,7 +255,7 @@ def chi_square(targets: Sequence[Measured], mass: float) -> float:
     # The rate function is many orders of magnitude from the others.
     covariance, scale = covariance_x + covariance_y, 1 / (f_x + f_y)
     difference = scale * (f_x - f_y)
-    return difference @ np.linalg.solve(covariance * np.outer(scale, scale), difference)
+    return float(difference @ np.linalg.solve(covariance * np.outer(scale, scale), difference))
 
 
 def coupling(

@@ -193,8 +193,8 @@ class _Subject:
         autodiff = np.append(slope_variance, np.diag(self.statistics.covariance[0]))
         labels = ["k1", "r(Q_min)", *(f"I{order}" for order in range(_MAX_ORDER + 1))]
         columns = [self.statistics.first_bin_slope, *self.values.T]
-        for label, values, *variances in zip(labels, columns, autodiff, paper, strict=True):
-            yield _row(f"{label} ({self.name})", values, *np.sqrt(variances), np.nan)
+        for label, values, own, papers in zip(labels, columns, autodiff, paper, strict=True):
+            yield _row(f"{label} ({self.name})", values, np.sqrt(own), np.sqrt(papers), np.nan)
 
     def coupling_row(self, masses: Numbers, settings: Settings) -> ErrorRow:
         error, density = settings.mass_error, settings.density

@@ -1,5 +1,6 @@
 """How the mass and the coupling would move if some of the events were unnoticed background."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -107,7 +108,7 @@ class _TwoBackgrounds(Background):
 
     def __init__(self, first: Background, second: Background) -> None:
         events = first.events + second.events
-        error = float(np.hypot(*(part.events * part.uncertainty for part in (first, second))))
+        error = math.hypot(*(part.events * part.uncertainty for part in (first, second)))
         super().__init__(events=events, uncertainty=error / events if events else 0.0)
         self.parts = first.with_events(1.0), second.with_events(1.0)
         self.second_share = second.events / events if events else 0.0

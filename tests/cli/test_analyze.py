@@ -64,6 +64,14 @@ def test_an_event_file_gives_the_outside_value():
     assert own["speed_range"] == close([alpha * 5**0.5, alpha * 10])
 
 
+def test_compiled_code_is_stored_unless_the_cache_is_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDM_CACHE_DIR", str(tmp_path / "cache"))
+    plain = as_json(*ONE_FILE, "--mass", 100, "--no-cache")
+    assert not any(tmp_path.iterdir())
+    assert [as_json(*ONE_FILE, "--mass", 100) for _ in range(2)] == [plain, plain]
+    assert len(list(tmp_path.glob("cache/jaxdm-*-cache"))) == 1
+
+
 def test_column_unit_efficiency_density_and_exposure_are_applied(tmp_path):
     energies = 1e3 * np.loadtxt(EVENTS)
     np.savetxt(tmp_path / "run.csv", np.c_[energies[::-1] / 7, energies], delimiter=",")
@@ -91,7 +99,7 @@ def test_the_files_mass_and_density_hold_unless_options_replace_them(tmp_path):
     assert fp2("--density", 0.3)[0] == close(GE["fp2"])
     assert fp2("--first-bin", 20)[0] != close(value)
     report = text(file)
-    for words in ("[red]ge", "17 event(s)", "0.6 GeV/cm³", "100 ± 30 GeV", "lower bounds"):
+    for words in ("[red]ge", "17 event(s)", "0.6 GeV/cm³", "100 ± 30 GeV", "over 90%"):
         assert words in report
 
 
@@ -127,7 +135,14 @@ def test_cdms_silicon_with_every_extra(tmp_path):
     assert row["same_covariance"] == close(row["autodiff"], 1e-10)
 
     report = text(*extras, "--speeds", "--sensitivity")
-    for words in ("above 443 km/s", "mean nucleus", "no closed form", "constant 20%", "f1 error"):
+    for words in (
+        "above 443 km/s",
+        "lower bounds",
+        "mean nucleus",
+        "no closed form",
+        "constant 20%",
+        "f1 error",
+    ):
         assert words in report
 
 
@@ -142,6 +157,7 @@ def test_cdms_silicon_with_every_extra(tmp_path):
         ([SI_GE, "--resamples", 300], "goes with --check-errors"),
         ([SI_GE, "--fractions", "0.1"], "goes with --sensitivity"),
         ([SI_GE, "--sensitivity", "--fractions", "a"], "numbers with commas"),
+        ([SI_GE, "--sensitivity", "--fractions", "0,20"], "20% is 0.2"),
         ([SI_GE, "--mass-error", 5], "needs a known mass"),
         ([SI_GE, "--mass", -5], "above zero"),
         ([SI_GE, "--mass", "nan"], "finite"),

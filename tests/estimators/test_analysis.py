@@ -36,6 +36,7 @@ def calls(monkeypatch):
         return Couplings(*[numbered("coupling", int(dataset.count), arguments)] * 2)
 
     monkeypatch.setattr(analysis, "estimate_mass", estimate_mass)
+    monkeypatch.setattr(analysis, "mass_curve", estimate_mass)
     monkeypatch.setattr(inference, "reconstruct", reconstruct)
     monkeypatch.setattr(inference, "estimate_couplings", estimate_couplings)
     return made
@@ -50,6 +51,14 @@ def test_the_score_takes_all_data_sets_and_the_paper_the_outer_targets(calls):
     assert {name: own.value for name, own in report.masses.items()} == {"score": 1, "chi2": 2}
     assert [own.fp2.value for own in report.couplings.values()] == [-4, -5, -2, -3]
     assert any("only xe and si." in note for note in report.notes)
+
+
+def test_the_curves_are_those_of_the_reported_masses(calls):
+    analysis.analyze(DATASETS, matching=80.0, confidence=0.9).mass_curves()
+    assert [call[1:] for call in calls[2:]] == [
+        ([4, 3], {"method": "chi2", "matching": 80.0, "confidence": 0.9}),
+        ([4, 5, 2, 3], {"method": "score", "confidence": 0.9}),
+    ]
 
 
 def test_data_sets_outside_the_pair_take_its_mass_as_independent(calls):
