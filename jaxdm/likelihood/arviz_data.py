@@ -42,5 +42,5 @@ def r_hat_and_ess(draws: NDArray) -> tuple[float, float]:
     if np.any(np.ptp(draws, axis=1) == 0):  # a chain that never moved
         return np.inf, 0.0
     # ArviZ takes numbers as small as a cross section for constant.
-    scaled = draws / np.abs(draws).max()
+    scaled = np.asarray(draws) / np.abs(draws).max()
     return float(arviz().rhat(scaled)), float(arviz().ess(scaled))

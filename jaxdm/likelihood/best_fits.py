@@ -145,7 +145,7 @@ def parameters_at(surface: Surface, point: NDArray) -> dict[str, Any]:
 
 @jax.jit
 def _site_values(setup: Setup, layout: Any, events: Events, vector: Any) -> dict[str, Any]:
-    return named_values(setup.trace(events, layout.reader(vector)))
+    return named_values(setup.trace(events, layout.reader(layout.split(vector))))
 
 
 def named_values(sites: dict[str, Any]) -> dict[str, Any]:

@@ -56,14 +56,13 @@ class Layout(eqx.Module):
         parts = zip(self.sites, itertools.pairwise(ends), strict=True)
         return {site.name: vector[start:stop].reshape(site.shape) for site, (start, stop) in parts}
 
-    def reader(self, vector: Array) -> Callable[[dict[str, Any]], Array]:
+    def reader(self, parts: dict[str, Array]) -> Callable[[dict[str, Any]], Array]:
         """A function that gives a NumPyro site its value at this point."""
-        parts, charts = self.split(vector), {site.name: site.chart for site in self.sites}
+        charts = {site.name: site.chart for site in self.sites}
         return lambda site: _value(charts[site["name"]], parts[site["name"]], site["fn"])
 
-    def gauge_penalty(self, vector: Array) -> Array | float:
+    def gauge_penalty(self, parts: dict[str, Array]) -> Array | float:
         """Zero at any best fit. It fixes the sum of a simplex's coordinates, which is arbitrary."""
-        parts = self.split(vector)
         sums = (parts[site.name].sum(-1) for site in self.sites if site.chart == "simplex")
         return sum(10 * jnp.sum((total - 1) ** 2) for total in sums)
 

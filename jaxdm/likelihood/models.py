@@ -116,7 +116,8 @@ MODELS = {
             free_halo,
             _free_halo_priors,
             "The cross section and fp2 are the true ones times the share of WIMPs that are fast "
-            "enough to reach a threshold (faster than slowest_speed).",
+            "enough to reach a threshold (faster than slowest_speed). Quote the posterior: the "
+            "shells fit the noise, so this model's profile intervals are too narrow.",
         ),
     )
 }

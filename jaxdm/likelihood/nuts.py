@@ -18,6 +18,7 @@ from numpyro.infer.util import ParamInfo
 
 from jaxdm.likelihood.best_fits import named_values
 from jaxdm.likelihood.coordinates import CROSS_SECTION, Layout
+from jaxdm.likelihood.gradients import value_and_gradient
 from jaxdm.likelihood.problem import Events, Setup
 from jaxdm.likelihood.surface import log_density
 
@@ -60,13 +61,21 @@ def _run_model(
 def _position_at(
     setup: Setup, layout: Layout, events: Events, vector: Array, sensitivity: Array
 ) -> dict[str, Array]:
-    sites = setup.trace(events, layout.reader(vector))
+    sites = setup.trace(events, layout.reader(layout.split(vector)))
     return {
         name: dist.biject_to(site["fn"].support).inv(site["value"])
         + _shift(site, layout, sensitivity)
         for name, site in sites.items()
         if site["type"] == "sample" and not site["is_observed"]
     }
+
+
+def _first_metric(position: dict[str, Array], events: Events) -> Array:
+    """Rough variances, which spare the warm-up its longest trajectories."""
+    count = sum(weights.sum() for _, weights in events)
+    rough = {"mass": 20 / (20 + count), "cross_section": 2 / (2 + count)}
+    variances = {name: jnp.full_like(x, rough.get(name, 0.1)) for name, x in position.items()}
+    return jnp.diag(ravel_pytree(variances)[0])
 
 
 @functools.partial(jax.jit, static_argnames=("warmup", "draws"))
@@ -82,19 +91,28 @@ def run_chain(
     draws: int,
 ) -> Chain:
     """``start`` is a point inside the layout's box, and its signal events per cm²."""
-    position, unravel = ravel_pytree(_position_at(setup, layout, events, *start))
+    by_name = _position_at(setup, layout, events, *start)
+    position, unravel = ravel_pytree(by_name)
+    run_model = functools.partial(_run_model, setup, layout, events)
 
-    def run_model(flat: Array) -> tuple[Array, dict[str, Array]]:
-        return _run_model(setup, layout, events, unravel(flat))
+    @jax.custom_jvp
+    def potential(flat: Array) -> Array:
+        return run_model(unravel(flat))[0]
 
-    initialise, advance = hmc(lambda flat: run_model(flat)[0], algo="NUTS")
+    @potential.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (energy, _), gradient = value_and_gradient(run_model, unravel(primals[0]))
+        return energy, ravel_pytree(gradient)[0] @ tangents[0]
+
+    initialise, advance = hmc(potential, algo="NUTS")
     # The true energy and gradient here would compile the likelihood a second time. With these
     # the first short step of the warm-up leaves the start for good.
     first = ParamInfo(position, jnp.asarray(1e30), jnp.zeros_like(position))
     state = initialise(
         first,
         warmup,
-        step_size=1e-3,
+        step_size=0.02,
+        inverse_mass_matrix=_first_metric(by_name, events),
         dense_mass=True,
         target_accept_prob=target_acceptance,
         max_tree_depth=_MAX_TREE_DEPTH,
@@ -111,7 +129,7 @@ def run_chain(
             "n_steps": state.num_steps,
             "acceptance_rate": state.accept_prob,
         }
-        return state, Chain(run_model(state.z)[1], statistics)
+        return state, Chain(run_model(unravel(state.z))[1], statistics)
 
     _, chain = jax.lax.scan(step, state, length=warmup + draws)
     return jax.tree.map(lambda leaf: leaf[warmup:], chain)

@@ -19,8 +19,8 @@ from jaxdm.physics.wimp import Wimp
 Datasets: TypeAlias = Mapping[str, Dataset]
 Backgrounds: TypeAlias = Mapping[str, Background]
 
-CELLS = 32
-"""Cells in the integral for the expected count."""
+CELLS = 16
+"""Cells in the integral for the expected count, which is then good to 0.1%."""
 # Signals are computed at this cross section, in cm², and scaled.
 _REFERENCE = 1e-44
 

@@ -81,7 +81,7 @@ def sample_posteriors(
     chains: int = 2,
     warmup: int = 200,
     draws: int = 400,
-    target_acceptance: float = 0.9,
+    target_acceptance: float = 0.85,
     keep_draws: bool = False,
 ) -> Posteriors:
     """Sample the posterior of each run of a batch, on all cores.

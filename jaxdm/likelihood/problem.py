@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from traceback import extract_tb
 from typing import Any, TypeAlias
 
@@ -105,19 +105,25 @@ def make_problem(
     for site in layout.sites:
         used.setdefault(site.name, f"{site.distribution}, set in the model")
     used = {name: used[name] for name in (*WIMP_PARAMETERS, *used) if name in used}
+    setup = replace(setup, priors={name: setup.priors[name] for name in layout.priors_read})
     return Problem(jax.device_put(setup), named, layout, used, batch_shape)
 
 
-class _ReadPriors(dict[str, Prior]):
+class _ReadPriors(Mapping[str, Prior]):
     """Remembers which priors a model asks for."""
 
     def __init__(self, priors: dict[str, Prior]) -> None:
-        super().__init__(priors)
-        self.read: dict[str, None] = {}
+        self._priors = priors
+        self.read: dict[str, Prior] = {}
 
     def __getitem__(self, name: str) -> Prior:
-        self.read[name] = None
-        return super().__getitem__(name)
+        return self.read.setdefault(name, self._priors[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._priors)
+
+    def __len__(self) -> int:
+        return len(self._priors)
 
 
 @jax.jit

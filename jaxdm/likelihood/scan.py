@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import qmc
 
 from jaxdm.likelihood.coordinates import CROSS_SECTION, MASS
 from jaxdm.likelihood.minimise import Minima, Objective, measured_hessian, minimise
@@ -11,9 +12,11 @@ from jaxdm.likelihood.surface import Surface
 
 PRECISION = 1e-5
 """Of −ln L at a best fit."""
-_SCAN_STEP = 0.35  # in the logarithm of the mass
+# In the logarithm of the mass. A spectrum of flexible shape gives a profile with narrow dips.
+_SCAN_STEP, _FLEXIBLE_SCAN_STEP = 0.35, 0.08
 _FEWEST_MASSES = 8
-_DIPS = 3
+_DIPS = 4
+_SCATTERED_STARTS = 16
 # A dip in the scan that lies this far above the lowest point is not followed.
 _HOPELESS = 30.0
 _NO_WIMP = np.log(1e-90)
@@ -47,7 +50,10 @@ def rough_hessian(counts: NDArray, size: int) -> NDArray:
 
 def mass_grid(surface: Surface) -> NDArray:
     low, high = surface.lower[MASS], surface.upper[MASS]
-    size = 1 if low == high else max(_FEWEST_MASSES, round((high - low) / _SCAN_STEP))
+    others = (site.name for site in surface.problem.layout.sites[CROSS_SECTION + 1 :])
+    is_rigid = all(name.startswith("background_") for name in others)
+    step = _SCAN_STEP if is_rigid else _FLEXIBLE_SCAN_STEP
+    size = 1 if low == high else max(_FEWEST_MASSES, round((high - low) / step))
     return np.linspace(low, high, size)
 
 
@@ -111,4 +117,19 @@ def follow_dips(surface: Surface, runs: NDArray, scan: Scan) -> tuple[NDArray, N
     chosen = np.nonzero(np.take_along_axis(is_dip, order, axis=1))
     found = descend(surface, runs[chosen[0]], points[chosen])
     points[chosen], values[chosen] = found.point, found.value
-    return points, values
+    more = _scattered_minima(surface, runs, points[np.arange(len(runs)), values.argmin(axis=1)])
+    return np.concatenate([points, more[0]], axis=1), np.concatenate([values, more[1]], axis=1)
+
+
+def _scattered_minima(surface: Surface, runs: NDArray, best: NDArray) -> tuple[NDArray, NDArray]:
+    """Minima from starts all over the ranges of other parameters, such as a stream's speed."""
+    ranged = np.isfinite(surface.upper - surface.lower)
+    ranged[[MASS, CROSS_SECTION]] = False
+    starts = np.repeat(best[:, None], _SCATTERED_STARTS * ranged.any(), axis=1)
+    if not starts.size:
+        return starts, starts[:, :, 0]
+    shares = qmc.Sobol(ranged.sum(), scramble=False).random(_SCATTERED_STARTS)
+    shares += 0.5 / _SCATTERED_STARTS
+    starts[:, :, ranged] = qmc.scale(shares, surface.lower[ranged], surface.upper[ranged])
+    found = descend(surface, np.repeat(runs, _SCATTERED_STARTS), np.concatenate(starts))
+    return found.point.reshape(starts.shape), found.value.reshape(starts.shape[:2])

@@ -1,5 +1,6 @@
 """−ln L and its gradient at many points of many runs, through one compiled function."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxdm.likelihood.coordinates import Layout, unwrapped
+from jaxdm.likelihood.gradients import value_and_gradient
 from jaxdm.likelihood.pieces import events_per_cross_section
 from jaxdm.likelihood.priors import WIMP_PARAMETERS
 from jaxdm.likelihood.problem import Events, Problem, Setup
@@ -45,7 +47,10 @@ class Surface:
             for dataset in problem.datasets.values()
         )
         self._lanes = int(np.clip(_RATES_PER_CALL // rates, 1, _MAX_LANES))
-        self._layout = jax.device_put(problem.layout)
+        # Flattened once, as that takes about as long as a call.
+        self._numbers, self._structure = jax.tree.flatten(
+            jax.device_put((problem.setup, problem.layout))
+        )
 
     def __call__(self, runs: NDArray, points: NDArray) -> Heights:
         """The surface of run ``runs[i]`` at ``points[i]``."""
@@ -54,7 +59,7 @@ class Surface:
             # The last call repeats its final point, so that every call has the compiled shape.
             rows = np.minimum(np.arange(first, first + self._lanes), len(runs) - 1)
             events, vectors = self.problem.events(runs[rows]), points[rows] * self.scale
-            table[rows] = _evaluate(self.problem.setup, self._layout, events, vectors)
+            table[rows] = _evaluate(self._structure, self._numbers, events, vectors)
         usable = np.isfinite(table).all(axis=1)
         gradient = np.where(usable[:, None], table[:, 2:], 0.0) * self.scale
         return Heights(np.where(usable, table[:, 0], np.inf), gradient, table[:, 1])
@@ -79,19 +84,27 @@ def _likelihood_term(site: dict[str, Any]) -> Array | float:
     return log_density(site)
 
 
-def _height(vector: Array, setup: Setup, layout: Layout, events: Events) -> tuple[Array, Array]:
-    sites = setup.trace(events, layout.reader(vector))
+def _height(
+    setup: Setup, layout: Layout, events: Events, parts: dict[str, Array]
+) -> tuple[Array, Array]:
+    sites = setup.trace(events, layout.reader(parts))
     total = sum(_likelihood_term(site) for site in sites.values() if site["type"] == "sample")
     if (hypothesis := sites["cross_section"]["infer"].get("hypothesis")) is not None:
         sensitivity = hypothesis.events_per_cross_section
     else:
         datasets = setup.datasets(events)
         sensitivity = events_per_cross_section(datasets, sites["mass"]["value"], setup.halo)
-    return jnp.asarray(layout.gauge_penalty(vector) - total), sensitivity
+    return jnp.asarray(layout.gauge_penalty(parts) - total), sensitivity
 
 
-@jax.jit
-def _evaluate(setup: Setup, layout: Layout, events: Events, vectors: Array) -> Array:
-    batched = jax.vmap(jax.value_and_grad(_height, has_aux=True), (0, None, None, 0))
-    (value, sensitivity), gradient = batched(vectors, setup, layout, events)
-    return jnp.column_stack([value, sensitivity, gradient])
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(structure: Any, numbers: list[Array], events: Events, vectors: Array) -> Array:
+    """A row for each point: −ln L, the sensitivity and the gradient."""
+    setup, layout = jax.tree.unflatten(structure, numbers)
+
+    def row(vector: Array, own: Events) -> Array:
+        height = functools.partial(_height, setup, layout, own)
+        heights, slopes = value_and_gradient(height, layout.split(vector))
+        return jnp.hstack([*heights, *(slopes[site.name].ravel() for site in layout.sites)])
+
+    return jax.vmap(row)(vectors, events)

@@ -1,0 +1,169 @@
+"""``jaxdm fit``: a likelihood fit."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.core.errors import InputError, warn
+from jaxdm.core.files import require_writable
+
+if TYPE_CHECKING:
+    from jaxdm.io.analysis_file import Analysis
+    from jaxdm.likelihood.results import Fit
+
+_FILE = click.Path(path_type=Path)
+_LABELS = {"mass": "mass [GeV]", "cross_section": "cross section [cm²]", "fp2": "fp2 [GeV⁻⁴]"}
+
+
+@click.command(cls=Command)
+@click.argument("file", type=_FILE)
+@click.option(
+    "--model",
+    metavar="NAME_OR_FILE",
+    default="fixed-halo",
+    show_default=True,
+    help="fixed-halo, uncertain-halo, free-halo, or a .py file with a model, which is run.",
+)
+@click.option(
+    "--background",
+    type=click.Choice(["declared", "ignore"]),
+    default="declared",
+    show_default=True,
+    help="Fit the declared backgrounds, or take every event for signal.",
+)
+@click.option(
+    "--prior",
+    "prior_texts",
+    metavar="NAME=LOW,HIGH",
+    multiple=True,
+    help="A parameter's range, or NAME=VALUE to fix it, in place of the file's. May be repeated.",
+)
+@click.option("--confidence", type=float, help="Of every interval.  [default: 0.683]")
+@click.option("--no-sample", is_flag=True, help="Stop at the best fit and its intervals.")
+@click.option("--chains", default=4, show_default=True, help="NUTS chains.")
+@click.option("--warmup", default=500, show_default=True, help="Warm-up steps in each chain.")
+@click.option("--draws", default=1000, show_default=True, help="Draws in each chain.")
+@click.option(
+    "--target-acceptance", default=0.9, show_default=True, help="Nearer to 1 diverges less."
+)
+@click.option("--seed", default=0, show_default=True, help="The sampler's seed.")
+@click.option("--out", type=_FILE, help="Save the result to this NetCDF file.")
+@click.option("--plot", type=_FILE, help="Draw the fit to this .png, .pdf or .svg file.")
+@overwrite_option
+@json_option
+def fit(
+    file: Path,
+    model: str,
+    prior_texts: tuple[str, ...],
+    no_sample: bool,
+    out: Path | None,
+    plot: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Fit the WIMP mass and cross section by likelihood, and sample their posterior.
+
+    FILE is an analysis file. All of its data sets are fitted together, and its [priors] table
+    changes the priors.
+    """
+    from jaxdm.cli.output import print_json
+    from jaxdm.io.analysis_file import read_analysis
+    from jaxdm.io.fit_files import save_fit
+    from jaxdm.io.model_files import read_model
+    from jaxdm.likelihood import fitting
+
+    _check_outputs(out, plot, overwrite)
+    analysis = read_analysis(file)
+    result = fitting.fit(
+        analysis.datasets,
+        model=read_model(model),
+        halo=analysis.halo,
+        priors=analysis.priors | dict(map(_parse_prior, prior_texts)),
+        sample=not no_sample,
+        **{name: value for name, value in settings.items() if value is not None},
+    )
+    if as_json:
+        print_json(result.to_dict() | {"datasets": _event_counts(analysis)})
+    else:
+        _print_tables(analysis, result)
+    if out:
+        save_fit(result, out, overwrite=overwrite)
+    if plot:
+        _draw(result, plot)
+
+
+def _parse_prior(text: str) -> tuple[str, Any]:
+    name, _, numbers = text.partition("=")
+    try:
+        values = [float(number) for number in numbers.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--prior takes a range, as in mass=1,100, or a value, as in mass=50, not {text!r}."
+        ) from None
+    return name.strip(), values[0] if len(values) == 1 else values
+
+
+def _check_outputs(out: Path | None, plot: Path | None, overwrite: bool) -> None:
+    if out and plot and out.resolve() == plot.resolve():
+        raise InputError("--out and --plot name the same file. Give each its own.")
+    if out:
+        require_writable(out, overwrite=overwrite)
+    if plot:
+        from jaxdm.plots.figures import require_figure_path
+
+        require_figure_path(plot, overwrite=overwrite)
+
+
+def _draw(result: "Fit", path: Path) -> None:
+    from jaxdm.plots.figures import save_figure
+    from jaxdm.plots.fits import plot_fit
+
+    if result.region is None and "posterior" not in result.groups:
+        warn(f"{path} was not written: this fit has neither a region of masses nor a posterior.")
+    else:
+        save_figure(plot_fit(result), path)
+
+
+def _event_counts(analysis: "Analysis") -> dict[str, dict[str, int]]:
+    return {
+        name: {"events": int(dataset.count), "outside": int(dataset.outside)}
+        for name, dataset in analysis.datasets.items()
+    }
+
+
+def _print_tables(analysis: "Analysis", result: "Fit") -> None:
+    from jaxdm.cli.output import estimate_cells, number, print_table, print_text
+
+    counts = [[name, *row.values()] for name, row in _event_counts(analysis).items()]
+    print_table("Data", ["name", "events", "outside"], counts)
+    print_table(
+        f"Priors of the model {result.model}, background {result.settings['background']}",
+        ["parameter", "prior"],
+        result.priors.items(),
+    )
+    level = f"{100 * result.settings['confidence']:.3g}%"
+    rows = [[label, *estimate_cells(getattr(result.best_fit, n))] for n, label in _LABELS.items()]
+    rows += [
+        [name, number(value)]
+        for name, value in result.parameters.items()
+        if name not in _LABELS and isinstance(value, float)
+    ]
+    headers = ["parameter", "value", "lower", "upper", "status"]
+    print_table(f"Best fit, with {level} profile-likelihood intervals", headers, rows)
+    if estimates := result.posterior_estimates:
+        rows = [[_LABELS.get(name, name), *estimate_cells(e)] for name, e in estimates.items()]
+        print_table(f"Posterior medians, with {level} central intervals", headers, rows)
+    if (found := result.diagnostics) is not None:
+        print_table(
+            f"Chains: {found.divergences} of {found.draws} draws diverged",
+            ["parameter", "R-hat", "effective draws"],
+            (
+                [name, f"{r_hat:.3f}", f"{found.ess[name]:.0f}"]
+                for name, r_hat in found.r_hat.items()
+            ),
+        )
+    if result.note:
+        print_text(result.note)

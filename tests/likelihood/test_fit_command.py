@@ -1,0 +1,68 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from jaxdm.cli import main
+from jaxdm.io.fit_files import load_fit
+
+ROOT = Path(__file__).parents[2]
+CDMS = str(ROOT / "examples" / "cdms-si.toml")
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["fit", *map(str, arguments)])
+
+
+def test_cdms_silicon_gives_the_published_best_fit(tmp_path):
+    out, plot = tmp_path / "fit.nc", tmp_path / "fit.png"
+    done = run(CDMS, "--no-sample", "--json", "--out", out, "--plot", plot)
+    assert (done.exit_code, done.stderr) == (0, "")
+    content = json.loads(done.stdout)
+    best = content["best_fit"]
+    assert best["mass"]["value"] == pytest.approx(8.6, rel=0.05)
+    assert best["cross_section"]["value"] == pytest.approx(1.9e-41, rel=0.05, abs=0)
+    assert best["mass"].keys() == {"value", "lower", "upper", "status"}
+    assert content["posterior"] is None
+    assert load_fit(out).best_fit.mass.to_dict() == best["mass"]
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_tables_show_the_priors_and_a_model_file_is_used(tmp_path):
+    (model := tmp_path / "mine.py").write_text(
+        "from jaxdm.likelihood.models import fixed_halo as model\nNOTE = 'My own model.'\n"
+    )
+    done = run(CDMS, "--no-sample", "--prior", "mass=2,50", "--model", model)
+    assert done.exit_code == 0
+    for text in ("model mine", "log-uniform from 2 to 50", "0.62 ± 0.31", "e-41", "My own model."):
+        assert text in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--model", "free"], "Choose from"),
+        (["--model", "absent.py"], "no model file"),
+        (["--prior", "mass"], "mass=1,100"),
+        (["--prior", "mass=9,2"], "lower end first"),
+        (["--draws", "0"], "number of draws"),
+        (["--out", CDMS], "--overwrite"),
+        (["--plot", "fit.txt"], "image format"),
+    ],
+)
+def test_bad_input_exits_with_one_message(arguments, message):
+    done = run(CDMS, *arguments)
+    assert (done.exit_code, done.stdout) == (2, "")
+    assert message in done.stderr
+
+
+def test_arviz_is_imported_quietly_on_its_first_day(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))  # where ArviZ notes that it has warned
+    code = "from jaxdm.likelihood.arviz_data import arviz; arviz()"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout + done.stderr == ""
