@@ -86,7 +86,7 @@ def print_table(name: str, result: xr.Dataset, unit_time: float) -> None:
 
 def median_times(result: xr.Dataset) -> xr.DataArray:
     times = result["seconds_per_toy"]
-    return times.median([dim for dim in times.dims if dim != "method"])
+    return times.median([dim for dim in times.dims if dim != "estimator"])
 
 
 def main() -> None:
@@ -94,13 +94,13 @@ def main() -> None:
     parser.add_argument("results", type=Path)
     parser.add_argument("images", type=Path, nargs="?")
     arguments = parser.parse_args()
-    unit_time = median_times(result_of("halos", arguments.results)).sel({"method": "chi2"}).item()
+    unit_time = median_times(result_of("halos", arguments.results)).sel(estimator="chi2").item()
     results = {name: result_of(name, arguments.results) for name in STUDIES}
     for name, result in results.items():
         print_table(name, result, unit_time)
     if arguments.images:
         parts = [results[name] for name in ("halos", "halos-uncertain", "halos-free")]
-        halos = xr.concat(parts, "method", data_vars="minimal")
+        halos = xr.concat(parts, "estimator", data_vars="minimal")
         for name, result in {"halos": halos, "backgrounds": results["backgrounds"]}.items():
             save_figure(plot_comparison(result), arguments.images / f"compare-{name}.png")
 

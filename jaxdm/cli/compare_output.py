@@ -33,9 +33,9 @@ def data_json(result: xr.Dataset) -> dict[str, Any]:
     def counts(row: xr.Dataset) -> dict[str, int]:
         return {key: row[key].item() for key in ("events", "outside")}
 
-    methods, names = (result[dim].values.tolist() for dim in ("method", "dataset"))
+    methods, names = (result[dim].values.tolist() for dim in ("estimator", "dataset"))
     return {
-        "methods": {method: entry(result.sel({"method": method})) for method in methods},
+        "methods": {method: entry(result.sel(estimator=method)) for method in methods},
         "datasets": {name: counts(result.sel(dataset=name)) for name in names},
         "confidence": result.attrs["confidence"],
         "notes": json.loads(result.attrs["notes"]),
@@ -84,14 +84,14 @@ def print_study(result: xr.Dataset, methods: Sequence[Method]) -> None:
         ("fp", "|f_p|", result),
     ):
         varied = shown.varied_dimensions(part["fp_median"])
-        dims = [*(dim for dim in varied if dim != "method"), "method"]
+        dims = [*(dim for dim in varied if dim != "estimator"), "estimator"]
         rows = [
             [*(shown.cell(record[dim]) for dim in dims), *_cells(record, quantity)]
             for record in itertools.islice(_records(part), shown.MAX_ROWS)
         ]
         total = part["fp_median"].size
         cut = f"; the first {len(rows)} of {total:,} rows" if len(rows) < total else ""
-        headers = [*dims, "bias", "width", "coverage", "ms a toy", "not ok"]
+        headers = [*dims[:-1], "method", "bias", "width", "coverage", "ms a toy", "not ok"]
         print_table(f"{title}: {level}{cut}", headers, rows)
     for note in (*_LEGEND, *_study_notes(methods)):
         print_text(note)

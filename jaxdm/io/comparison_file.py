@@ -10,7 +10,6 @@ from jaxdm.io.messages import located
 from jaxdm.io.study_file import study_arguments
 from jaxdm.io.toml_files import read_toml
 from jaxdm.studies.comparison import DEFAULT_METHODS
-from jaxdm.studies.fit_method import as_method
 from jaxdm.studies.study import Study
 
 
@@ -30,7 +29,7 @@ def read_comparison(
         if changes:
             raise InputError(f"{path} holds real data, so {', '.join(changes)} cannot be set.")
         return read_analysis(path)
-    defaults = {"methods": list(map(as_method, DEFAULT_METHODS)), "mass_sources": "same"}
+    defaults: dict[str, Any] = {"methods": DEFAULT_METHODS, "mass_sources": "same"}
     arguments = defaults | study_arguments(path, models) | changes
     with located(path):
         return Study(**arguments)

@@ -43,7 +43,7 @@ def plot_comparison(result: xr.Dataset) -> Figure:
 
 
 def _data_figure(result: xr.Dataset) -> Figure:
-    size = (11.0, 1.2 + 0.45 * result.sizes["method"])
+    size = (11.0, 1.2 + 0.45 * result.sizes["estimator"])
     figure, panels = plt.subplots(1, 3, sharey=True, figsize=size, layout="constrained")
     for quantity, ax in zip(_AXIS_LABELS, panels, strict=True):
         plot_estimates(result, quantity, ax)
@@ -72,7 +72,7 @@ def plot_estimates(result: xr.Dataset, quantity: str = "mass", ax: Axes | None =
             ax.text(0.5, height, text, transform=where, ha="center", va="center", size="small")
     ax.set(xscale="log", xlim=(left, right), xlabel=_AXIS_LABELS[quantity])
     _tidy_log_axis(ax, drawable.size > 0)
-    _label_rows(ax, result["method"].values.tolist())
+    _label_rows(ax, result["estimator"].values.tolist())
     return ax
 
 
@@ -94,9 +94,9 @@ def _label_rows(ax: Axes, labels: list[str]) -> None:
 
 def _study_figure(result: xr.Dataset) -> Figure:
     setups = len(_setups(result))
-    if (points := result["fp_median"].size // result.sizes["method"]) > setups:
+    if (points := result["fp_median"].size // result.sizes["estimator"]) > setups:
         warn(f"The figure shows the first {setups} of {points} set-ups. Select others with .sel.")
-    height = 1.6 + 2 * max(1.3, setups * (0.12 + 0.075 * result.sizes["method"]))
+    height = 1.6 + 2 * max(1.3, setups * (0.12 + 0.075 * result.sizes["estimator"]))
     figure, panels = plt.subplots(2, 4, sharey=True, figsize=(11.5, height), layout="constrained")
     names = list(map("_".join, itertools.product(_SYMBOLS, _STATISTICS)))
     for ax, name in zip(panels.flat, [*names[:-1], "seconds_per_toy"], strict=True):
@@ -114,10 +114,10 @@ def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | N
     """
     ax = axes_or_new(ax)
     values, errors, label = _statistic(result, name)
-    setups, methods = _setups(result), result["method"].values.tolist()
+    setups, methods = _setups(result), result["estimator"].values.tolist()
     for index, method in enumerate(methods):
         x, error = (
-            np.array([_at(array, {**setup, "method": method}) for setup in setups])
+            np.array([_at(array, {**setup, "estimator": method}) for setup in setups])
             for array in (values, errors)
         )
         y = np.arange(len(setups)) + 0.8 * ((index + 0.5) / len(methods) - 0.5)
@@ -135,6 +135,9 @@ def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | N
     if name.endswith(("deviation", "coverage")):
         ideal = 100 * result.attrs["confidence"] if name.endswith("coverage") else 0.0
         ax.axvline(ideal, color="black", linewidth=0.8, zorder=1)
+    if name.endswith(("width", "failed")):
+        right = max(5.0, 1.05 * ax.get_xlim()[1])
+        ax.set_xlim(-0.03 * right, right)
     if name == "seconds_per_toy" and (values > 0).any():
         ax.set_xscale("log")
         _tidy_log_axis(ax, has_numbers=True)
@@ -158,7 +161,9 @@ def _statistic(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArra
 def _setups(result: xr.Dataset) -> list[dict[str, Any]]:
     """The coordinates that tell the points apart; of a single point, its mass."""
     sizes = result["fp_median"].sizes
-    varied = [str(dim) for dim, size in sizes.items() if size > 1 and dim != "method"] or ["mass"]
+    varied = [str(dim) for dim, size in sizes.items() if size > 1 and dim != "estimator"] or [
+        "mass"
+    ]
     points = itertools.product(*(np.atleast_1d(result[dim]).tolist() for dim in varied))
     return [dict(zip(varied, x, strict=True)) for x in itertools.islice(points, _MAX_SETUPS)]
 

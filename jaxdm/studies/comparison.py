@@ -38,7 +38,7 @@ def compare(
 ) -> xr.Dataset:
     """Apply several methods to one run of real data, or to the very same toys of a study.
 
-    For real data the result goes by ``method``: ``mass_value``, ``mass_lower``, ``mass_upper``,
+    For real data the result goes by ``estimator``: ``mass_value``, ``mass_lower``, ``mass_upper``,
     ``mass_width`` and ``mass_status``, the same for ``fp2`` and ``cross_section``, ``seconds`` and
     ``note``. A method that cannot take the data has the status ``not_applicable``, and the reason
     as its note. For a study it is that of ``run_study``, with ``seconds_per_toy``.

@@ -76,7 +76,8 @@ def _estimated(method: Estimator, data: Data) -> tuple[Outcome | None, str]:
         raise InputError('Real data have no true mass. Give matching a mass, or "algorithmic".')
     try:
         for dataset in data.datasets.values():
-            check_detector(dataset.detector, divides_by_response=False)
+            if dataset.detector.target.is_compound:  # the first reason to give, as it has no cure
+                check_detector(dataset.detector)
         outcome, used = _estimate(method, data)
     except InputError as error:
         return None, str(error)
@@ -98,7 +99,8 @@ def _estimate(method: Estimator, data: Data) -> tuple[Outcome, list[str]]:
         )
     used = [names[k] for k in used_by(method.method, runs)]
     options = {key: x for key, x in vars(method).items() if key != "name"}
-    found = reconstruct(*map(data.datasets.get, used), density=density, confidence=level, **options)
+    chosen = [data.datasets[name] for name in used]
+    found = reconstruct(*chosen, density=density, confidence=level, **options)
     index = used.index(data.heaviest)
     return Outcome(found.mass, found.couplings[index], found.cross_sections[index]), used
 
@@ -128,25 +130,27 @@ def _fitted(method: Likelihood, data: Data, priors: dict[str, Any]) -> tuple[Out
     method = dataclasses.replace(method, priors={**priors, **method.priors})
     outcome = method.analyse_run(data.datasets, data.halo, data.known, data.confidence, data.seed)
     kind = "Posterior median and central" if method.sample else "Best fit and profile"
-    return outcome, f"{kind} interval, from all data sets. {model.note}".strip()
+    halo = " ".join(repr(method.halo or data.halo).split())
+    given = "".join(f" Prior of {name}: {prior}." for name, prior in method.priors.items())
+    return outcome, f"{kind} interval from all data sets, given {halo}.{given} {model.note}".strip()
 
 
 def _assemble(data: Data, rows: Mapping[str, _Row]) -> xr.Dataset:
-    result = xr.Dataset(coords={"method": list(rows), "dataset": list(data.datasets)})
+    result = xr.Dataset(coords={"estimator": list(rows), "dataset": list(data.datasets)})
     for name in Outcome._fields:
         estimates = [getattr(row.outcome, name, None) for row in rows.values()]
         units = {"units": QUANTITIES[name].units}
         for part in ("value", "lower", "upper"):
             numbers = [float(getattr(estimate, part, np.nan)) for estimate in estimates]
-            result[f"{name}_{part}"] = ("method", numbers, units)
+            result[f"{name}_{part}"] = ("estimator", numbers, units)
         value, lower, upper = (result[f"{name}_{part}"] for part in ("value", "lower", "upper"))
         width = (upper - lower) / value.where(value > 0)
         result[f"{name}_width"] = width.assign_attrs(units="1", long_name="(upper - lower) / value")
         statuses = [getattr(estimate, "status_name", NOT_APPLICABLE) for estimate in estimates]
-        result[f"{name}_status"] = ("method", statuses)
+        result[f"{name}_status"] = ("estimator", statuses)
     timing = {"units": "s", "long_name": "wall time, compilation included"}
-    result["seconds"] = ("method", [row.seconds for row in rows.values()], timing)
-    result["note"] = ("method", [row.note for row in rows.values()])
+    result["seconds"] = ("estimator", [row.seconds for row in rows.values()], timing)
+    result["note"] = ("estimator", [row.note for row in rows.values()])
     result["events"] = ("dataset", [round(float(run.count)) for run in data.datasets.values()])
     result["outside"] = ("dataset", [int(run.outside) for run in data.datasets.values()])
     return result.assign_attrs(

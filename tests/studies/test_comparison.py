@@ -37,7 +37,7 @@ def toys_of(study):
 
 
 def by_toy(result, method, name):
-    return result[name].sel({"method": method}).values.ravel()
+    return result[name].sel(estimator=method).values.ravel()
 
 
 @pytest.fixture(scope="module")
