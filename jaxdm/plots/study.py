@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.plots.figures import COLOURS, MASS_LABEL, axes_or_new, plain_label
@@ -50,10 +51,13 @@ def plot_study(
         label = f"{100 * fraction:.3g}%"
         ax.plot(masses, median, style, color=colour, marker="o", markersize=3, label=label)
         band = np.minimum([lower, upper], 10 * top)
-        ax.fill_between(masses, *band, color=colour, alpha=0.15, linewidth=0)
+        ax.fill_between(masses, *band, color=colour, alpha=0.07, linewidth=0)
+        ax.plot(masses, band.T, style, color=colour, linewidth=0.5, alpha=0.6)
         if len(masses) == 1:
             ax.vlines(masses, *band, color=colour, alpha=0.4)
     ax.set(xscale="log", xlabel=f"True {MASS_LABEL}", ylabel=f"{_SYMBOLS[quantity]}: median / true")
+    ax.xaxis.set_major_formatter(LogFormatter())
+    ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))
     ax.set_ylim(max(0.0, finite.min(initial=1.0) - 0.05 * top), top)
     ax.legend(title="Background", frameon=False, fontsize="small", title_fontsize="small")
     return ax

@@ -23,7 +23,7 @@ Axis = dict[Any, Any]
 def as_list(values: Any) -> list[Any]:
     """A single value counts as a list of one."""
     is_list = isinstance(values, Sequence) and not isinstance(values, str)
-    if not (is_list or getattr(values, "ndim", 0)):
+    if not is_list and getattr(values, "ndim", 0) == 0:
         return [values]
     require_few_points(len(values))
     return list(values)

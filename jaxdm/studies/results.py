@@ -54,7 +54,7 @@ def summarise_point(toys: ToyResults, wimp: Wimp, *, keep_toys: bool) -> Point:
             truth = quantity.truth(wimp)
             statistics[(*place, index)] = summarise(numbers, status, truth, mass_status)
             counts[(*place, index)] = np.bincount(status, minlength=len(Status))
-    kept = {"numbers": toys.numbers, "status": toys.status} if keep_toys else {}
+    kept: Point = {"numbers": toys.numbers, "status": toys.status} if keep_toys else {}
     return {"statistics": statistics, "counts": counts, "seconds": toys.seconds, **kept}
 
 
