@@ -145,7 +145,7 @@ def _plain_mcmc(single: Sequence[jaxdm.Dataset], seed: int, draws: int) -> float
     return min(r_hat_and_ess(np.reshape(mcmc.get_samples()[name], (2, -1)))[1] for name in truth)
 
 
-def _posteriors(runs: int = 120, looped: int = 3) -> tuple[str, float, str]:
+def _posteriors(runs: int = 80, looped: int = 3) -> tuple[str, float, str]:
     batches = toys(runs)
     singles = [[batch[run] for batch in batches] for run in range(looped)]
     _, compiling = _timed(lambda: sample_posteriors(*singles[0]))

@@ -117,13 +117,14 @@ def _solve_block(surface: Surface, runs: NDArray, confidence: float) -> Solution
         values[0] = np.where(status == Status.NO_SIGNAL, np.nan, mass)
     separate = (status == Status.OK) & (spread(profile.separate) == 1)
     statuses = [np.where(separate, Status.SEPARATE_RANGES, status), status, status]
-    estimates = (
+    masses, cross_sections, couplings = (
         Estimate(value, lower, upper, code.astype(np.int32), "profile", confidence)
         for value, (lower, upper), code in zip(
             values, bounds.transpose(1, 2, 0), statuses, strict=True
         )
     )
-    return Solution(BestFit(*estimates, spread(-profile.value), spread(2 * gain)), point)
+    best = BestFit(masses, cross_sections, couplings, spread(-profile.value), spread(2 * gain))
+    return Solution(best, point)
 
 
 def _status(surface: Surface, profile: Profile, gain: NDArray) -> NDArray:

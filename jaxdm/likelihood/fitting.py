@@ -112,8 +112,8 @@ def _posterior_groups(chain: Chain) -> dict[str, xr.Dataset]:
 def _judge(problem: Problem, chain: Chain, diagnostics: Diagnostics) -> tuple[Status, list[str]]:
     edges = [
         f"The prior's edge sets the answer: the posterior of {name} reaches the {side} end of its "
-        f"range, {value:g}, so its median and interval change with that end. Quote the profile "
-        "interval, or state the prior."
+        f"range, {value:g}, so its median and interval change with that end. State the prior "
+        "with the result."
         for name, side, value in crowded_edges(problem, chain)
     ]
     status = Status.AT_BOUNDARY if edges else Status.OK

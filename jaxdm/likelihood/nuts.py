@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
+from jaxdm.core.validation import Numbers
 from jaxdm.likelihood.best_fits import named_values
 from jaxdm.likelihood.coordinates import CROSS_SECTION, Layout
 from jaxdm.likelihood.gradients import value_and_gradient
@@ -26,8 +27,8 @@ _MAX_TREE_DEPTH = 8
 
 
 class Chain(NamedTuple):
-    values: dict[str, Array]
-    statistics: dict[str, Array]
+    values: dict[str, Numbers]
+    statistics: dict[str, Numbers]
     """By ArviZ's names."""
 
 

@@ -1,7 +1,7 @@
 """Posteriors of one run or of many."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -100,8 +100,9 @@ def sample_posteriors(
         _summary(problem, status, chain, confidence, keep_draws)
         for status, chain in sample_runs(Surface(problem), sampler, numbers)
     ]
-    blank = next((jax.tree.map(lambda x: x * np.nan, row.draws) for row in rows if row.draws), {})
-    rows = [row if row.draws or not blank else _with_draws(row, blank) for row in rows]
+    if sampled := [row.draws for row in rows if row.draws]:
+        blank = {name: np.full(x.shape, np.nan) for name, x in sampled[0].items()}
+        rows = [row if row.draws else replace(row, draws=blank) for row in rows]
     return unbatched(problem, jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
 
 
@@ -118,8 +119,8 @@ def sample_runs(
         start = starts.vectors[task], starts.sensitivities[task]
         return problem.setup, layout, problem.events(task[0]), start, starts.keys[task], acceptance
 
-    good = np.flatnonzero(starts.status == Status.OK)
-    if good.size:  # so that the threads do not each compile
+    good = np.flatnonzero(starts.status == Status.OK).tolist()
+    if good:  # so that the threads do not each compile
         compiled = run_chain.lower(*arguments((good[0], 0)), **lengths).compile()
     tasks = ((run, chain) for run in good for chain in range(sampler.chains))
     finished = map_in_threads(lambda task: jax.device_get(compiled(*arguments(task))), tasks)
@@ -171,7 +172,3 @@ def _summary(
     return Posteriors(
         mass, cross_section, fp2, *checks, at_edge, chain.values if keep_draws else {}
     )
-
-
-def _with_draws(row: Posteriors, draws: dict[str, NDArray]) -> Posteriors:
-    return eqx.tree_at(lambda posteriors: posteriors.draws, row, draws)

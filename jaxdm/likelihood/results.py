@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import Estimate, Status
+from jaxdm.core.validation import probability
 from jaxdm.likelihood.arviz_data import as_arviz
 from jaxdm.likelihood.best_fits import BestFit
 from jaxdm.likelihood.diagnostics import Diagnostics
@@ -55,7 +56,8 @@ class Fit:
         draws = self.draws(name) if status == Status.OK or self.diagnostics else np.array([np.nan])
         if draws.ndim > 1:
             raise InputError(f"{name} has several elements. Take them from draws({name!r}).")
-        return central_estimate(draws, status, confidence or self.best_fit.mass.confidence)
+        confidence = self.settings["confidence"] if confidence is None else confidence
+        return central_estimate(draws, status, probability("The confidence", confidence))
 
     @property
     def posterior_estimates(self) -> dict[str, Estimate]:

@@ -60,7 +60,7 @@ class Surface:
             rows = np.minimum(np.arange(first, first + self._lanes), len(runs) - 1)
             events, vectors = self.problem.events(runs[rows]), points[rows] * self.scale
             table[rows] = _evaluate(self._structure, self._numbers, events, vectors)
-        usable = np.isfinite(table).all(axis=1)
+        usable = np.isfinite(table.sum(axis=1))
         gradient = np.where(usable[:, None], table[:, 2:], 0.0) * self.scale
         return Heights(np.where(usable, table[:, 0], np.inf), gradient, table[:, 1])
 

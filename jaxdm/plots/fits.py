@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from scipy.spatial import KDTree
 from scipy.stats import chi2, iqr
 
@@ -55,7 +56,9 @@ def plot_region(fit: Fit, ax: Axes | None = None, *, truth: Wimp | None = None) 
     if truth is not None:
         ax.plot(truth.mass, truth.cross_section, "k*", markersize=10, label="truth")
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+    ax.xaxis.set_minor_formatter("{x:g}" if decades < 0.7 else NullFormatter())
     legend = ax.legend(frameon=False, fontsize="small")
     for handle in legend.legend_handles:
         if isinstance(handle, PathCollection):
@@ -71,7 +74,13 @@ def _mark_posterior(ax: Axes, mass: np.ndarray, cross_section: np.ndarray) -> No
     rank = distance[:, 0].argsort().argsort() / len(points)
     for (low, high), opacity in zip(itertools.pairwise((0, *_LEVELS)), (0.8, 0.25), strict=True):
         shown = (rank >= low) & (rank < high)
-        style = {"s": 4, "color": _POSTERIOR, "alpha": opacity, "linewidths": 0, "rasterized": True}
+        style: dict[str, Any] = {
+            "s": 4,
+            "color": _POSTERIOR,
+            "alpha": opacity,
+            "linewidths": 0,
+            "rasterized": True,
+        }
         ax.scatter(mass[shown], cross_section[shown], label=f"posterior, {high:.0%}", **style)
 
 
@@ -125,7 +134,7 @@ def plot_speed_band(fit: Fit, ax: Axes | None = None, *, truth: Halo | None = No
     ax, speeds = axes_or_new(ax), draws["speed"].values
     is_fitted = np.any(draws != draws[0, 0])
     for level, opacity in zip(_LEVELS, _OPACITIES, strict=True) if is_fitted else ():
-        style = {"color": _POSTERIOR, "alpha": opacity, "linewidth": 0}
+        style: dict[str, Any] = {"color": _POSTERIOR, "alpha": opacity, "linewidth": 0}
         ax.fill_between(speeds, *_band(draws, level), label=f"posterior, {level:.0%}", **style)
     median = draws.median(("chain", "draw"))
     ax.plot(speeds, median, color=_POSTERIOR, label="median" if is_fitted else "assumed")

@@ -41,7 +41,7 @@ def test_diagnostics_work_on_tiny_numbers_and_see_bad_chains():
     r_hat, ess = r_hat_and_ess(draws)
     assert r_hat < 1.01
     assert ess == pytest.approx(4000, rel=0.15)
-    assert r_hat_and_ess(draws + [[0], [0], [0], [2e-45]])[0] > 1.2
+    assert r_hat_and_ess(draws + np.array([[0], [0], [0], [2e-45]]))[0] > 1.2
     assert r_hat_and_ess(np.ones((2, 100))) == (np.inf, 0)
 
 
