@@ -33,7 +33,8 @@ def estimate_mass(
         order: which moment, for ``"moment"``: −1, 1 (the default), 2, …
         max_order: the highest moment in the χ², n_max.
         matching: how the cut-offs are brought to equal speed: ``"algorithmic"``, at a given mass
-            in GeV, or ``"none"``. The score method needs no matching.
+            in GeV, or ``"none"``. ``"lighter"`` is algorithmic, but as in the paper it shortens
+            only the lighter target's window. The score method needs no matching.
         confidence: the level of the interval.
     """
     chosen, matching_mass = checked_method(method, order, max_order, matching, confidence)

@@ -16,7 +16,6 @@ from jaxdm.estimators.moments import Probe
 from jaxdm.estimators.pair import Cutoffs, Pair, Probes
 from jaxdm.estimators.ratio_mass import ratio_mass
 from jaxdm.estimators.score_mass import score_mass
-from jaxdm.estimators.sums import RunningSums, Sums
 from jaxdm.experiment.dataset import Dataset
 
 METHODS = ("chi2", "moment", "rate", "score")
@@ -36,8 +35,12 @@ class MassMethod:
     def fit(self, datasets: Sequence[Dataset], matching_mass: Numbers = None) -> MassFit:
         if self.name == "score":
             return score_mass(datasets, self.confidence)
-        kind = RunningSums if self.matching == "algorithmic" else Sums
-        pair = Pair([kind(dataset, max(self.order, self.max_order)) for dataset in datasets])
+        pair = Pair(
+            datasets,
+            max(self.order, self.max_order),
+            scanned=self.matching in ("algorithmic", "lighter"),
+            heavy_fixed=self.matching == "lighter",
+        )
         cutoffs, status = self._cutoffs(pair, matching_mass)
         if self.name == "chi2":
             return chi_square_mass(pair, self._all_probes, cutoffs, status, self.confidence)
@@ -79,8 +82,10 @@ def checked_method(
     if not isinstance(matching, str):
         matching_mass = positive("The mass (GeV) for matching cut-offs", matching, scalar=False)
         matching = "at-mass"
-    elif matching not in ("algorithmic", "none"):
-        raise InputError(f'matching must be "algorithmic", "none" or a mass, not {matching!r}.')
+    elif matching not in ("algorithmic", "lighter", "none"):
+        raise InputError(
+            f'matching must be "algorithmic", "lighter", "none" or a mass, not {matching!r}.'
+        )
     if method == "score" and matching_mass is not None:
         raise InputError("The score method needs no matching of cut-offs. Leave matching out.")
     checked = MassMethod(

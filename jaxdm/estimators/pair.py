@@ -14,20 +14,32 @@ from jaxdm.core.validation import Numbers
 from jaxdm.estimators.bins import MIN_EVENTS
 from jaxdm.estimators.mass_axis import MassAxis
 from jaxdm.estimators.moments import Probe, probe_index, probe_power, probe_values
-from jaxdm.estimators.sums import Sums
+from jaxdm.estimators.sums import RunningSums, Sums
+from jaxdm.experiment.dataset import Dataset
 
 Cutoffs = tuple[Numbers, ...]
 Probes = tuple[Probe, ...]
 
 
 class Pair:
-    """The sums of two data sets. Results keep their order."""
+    """The sums of two data sets. Results keep their order.
 
-    def __init__(self, sums: Sequence[Sums]) -> None:
-        self.sums = sums
-        self.detectors = [own.dataset.detector for own in sums]
-        self.axis = MassAxis.of([own.dataset for own in sums])
+    Args:
+        scanned: whether many cut-offs will be tried.
+        heavy_fixed: whether matching leaves the heavier target's window alone.
+    """
+
+    def __init__(
+        self, datasets: Sequence[Dataset], max_order: int, *, scanned: bool, heavy_fixed: bool
+    ) -> None:
+        self.detectors = [dataset.detector for dataset in datasets]
+        self.axis = MassAxis.of(datasets)
         self.lighter = 0 if self.detectors[0].target.mass == self.axis.light else 1
+        self._movable = [index == self.lighter or not heavy_fixed for index in (0, 1)]
+        self.sums = [
+            (RunningSums if scanned and movable else Sums)(dataset, max_order)
+            for dataset, movable in zip(datasets, self._movable, strict=True)
+        ]
 
     def own_cutoffs(self) -> Cutoffs:
         return tuple(detector.window[1] for detector in self.detectors)
@@ -35,14 +47,11 @@ class Pair:
     def matched_cutoffs(self, position: Array) -> Cutoffs:
         """Cut-offs at equal speed: the window that reaches the higher speed is shortened."""
         ratio = self.axis.ratio(position)
-        first, second = (
-            self.axis.energy_per_squared_speed(ratio, detector.target.mass)
-            for detector in self.detectors
-        )
-        first_top, second_top = self.own_cutoffs()
-        return (
-            jnp.minimum(first_top, second_top * first / second),
-            jnp.minimum(second_top, first_top * second / first),
+        scales = [self.axis.energy_per_squared_speed(ratio, d.target.mass) for d in self.detectors]
+        tops = self.own_cutoffs()
+        return tuple(
+            jnp.minimum(tops[k], tops[1 - k] * scales[k] / scales[1 - k]) if movable else tops[k]
+            for k, movable in enumerate(self._movable)
         )
 
     def best_matched_position(self, probes: Probes) -> Array:

@@ -40,7 +40,7 @@ def _figure(columns: int, rows: int = 1, *, height: float = 3.7) -> tuple[Figure
     """With fixed margins, since a layout engine would double the time to draw it."""
     width, height = 0.9 + 3.9 * columns, 0.6 + (height - 0.6) * rows
     figure = Figure(figsize=(width, height))
-    margins = {"left": 0.75 / width, "right": 1 - 0.2 / width, "wspace": 0.1, "hspace": 0.08}
+    margins = {"left": 0.75 / width, "right": 1 - 0.2 / width, "wspace": 0.14, "hspace": 0.08}
     margins |= {"bottom": 0.55 / height, "top": 1 - 0.12 / height}
     grid = figure.subplots(
         rows, columns, sharex=True, sharey=True, squeeze=False, gridspec_kw=margins
@@ -164,7 +164,7 @@ def _with_shapes(setup: Setup, *fractions: Sequence[float]) -> list[_Panel]:
     return [_Panel(setup._replace(shape=shape), own) for shape, own in shapes]
 
 
-_NARROW, _WIDE = (1.2, 1.5, 2, 3, 4, 5, 7), (0.5, 1, 2, 3, 5, 10, 20)
+_NARROW, _WIDE = (1.2, 1.5, 2, 3, 4, 5, 7), (0.3, 0.5, 1, 2, 3, 5, 10, 20)
 FIGURES: dict[int, Callable[[Reproduction], Figure]] = {
     1: _spectra,
     2: _masses,
@@ -179,6 +179,8 @@ FIGURES: dict[int, Callable[[Reproduction], Figure]] = {
         run, *(_Panel(setup, target=SILICON) for setup in (KNOWN, RECONSTRUCTED)), ticks=_WIDE
     ),
     9: lambda run: _rate_product(run, SILICON),
-    10: lambda run: _couplings(run, *(_Panel(LARGE, _SMALL, t) for t in _NUCLEI), ticks=_NARROW),
+    10: lambda run: _couplings(
+        run, *(_Panel(LARGE, _SMALL, t) for t in _NUCLEI), ticks=(0.7, 1, 1.5, 2, 3, 4, 5)
+    ),
 }
 """Each figure's number in the paper, and the function that draws it."""

@@ -13,6 +13,7 @@ from jaxdm.experiment.simulation import simulate
 from jaxdm.physics.backgrounds import ExponentialBackground
 from jaxdm.physics.halos import ShiftedMaxwellian
 from jaxdm.physics.wimp import Wimp
+from jaxdm.studies.methods import Estimator
 from jaxdm.studies.shapes import BackgroundShape
 from jaxdm.studies.study import Study
 
@@ -70,6 +71,7 @@ def paper_study(
         events=setup.events,
         targets=(SILICON, GERMANIUM),
         coupling_targets=(GERMANIUM, SILICON) if both else GERMANIUM,
+        methods=Estimator("chi2", matching="lighter"),
         mass_sources=setup.mass_source,
         windows=WINDOW,
         halos=ShiftedMaxwellian(),

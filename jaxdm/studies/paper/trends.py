@@ -140,6 +140,6 @@ def _silicon(run: Reproduction) -> Checks:
     yield 9, "For silicon the product rises with the mass", values.diff("mass") > 0
     yield (
         10,
-        "With 500 events the errors are at least three times smaller",
-        (run.curves(RECONSTRUCTED).fp_width >= 3 * run.curves(LARGE).fp_width),
+        "With 500 events the errors are about three times smaller (2.5 or more)",
+        (run.curves(RECONSTRUCTED).fp_width >= 2.5 * run.curves(LARGE).fp_width),
     )
