@@ -3,12 +3,11 @@
 from pathlib import Path
 
 import jaxdm
-from jaxdm.estimators.error_check import check_errors
 
 analysis = jaxdm.read_analysis(Path(__file__).parent / "si-ge" / "analysis.toml")
 
 # With both data sets, check_errors(si, ge) adds the masses.
-check = check_errors(analysis.datasets["ge76"], mass=100.0, mass_error=5.0)
+check = jaxdm.check_errors(analysis.datasets["ge76"], mass=50.0, mass_error=2.5)
 print(check)
 
 row = check["fp2 (Ge76)"]

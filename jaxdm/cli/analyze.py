@@ -37,8 +37,8 @@ _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
     "--matching",
     default="algorithmic",
     metavar="HOW",
-    help="How the paper's methods match the cut-offs: algorithmic (the default), none, or at a "
-    "mass in GeV.",
+    help="How the paper's methods match the cut-offs: algorithmic (the default), lighter (only "
+    "the lighter target's), none, or at a mass in GeV.",
 )
 @click.option("--confidence", type=float, help="The level of the intervals.  [default: 0.683, 1σ]")
 @click.option("--density", type=float, help="In GeV/cm³.  [default: the analysis file's, or 0.3]")

@@ -68,7 +68,7 @@ _HALOS = (
 @click.option(
     "--background-uncertainty", default=0.0, help="The declared background's relative error."
 )
-@click.option("--seed", default=8, help="The same seed gives the same events.")
+@click.option("--seed", default=0, help="The same seed gives the same events.")
 @click.option(
     "--out", type=click.Path(path_type=Path), default="simulated", help="The folder to write to."
 )

@@ -26,13 +26,14 @@ def simulated(*arguments):
     return content, jaxdm.read_analysis(content["analysis_file"])
 
 
-def test_the_defaults_write_the_shipped_example_at_full_precision():
-    content, analysis = simulated()
+def test_it_writes_the_shipped_example_at_full_precision():
+    content, analysis = simulated("--mass", 50, "--events", 100)
+    wimp = jaxdm.Wimp(50.0, 1e-44)
     assert analysis.mass is None
     for name, shipped in jaxdm.read_analysis(EXAMPLE).datasets.items():
         dataset = analysis.datasets[name]
-        assert jaxdm.expected_counts(dataset.detector, WIMP) == pytest.approx(50, rel=1e-12)
-        drawn = jaxdm.simulate(dataset.detector, WIMP, seed=content["seed"])
+        assert jaxdm.expected_counts(dataset.detector, wimp) == pytest.approx(100, rel=1e-12)
+        drawn = jaxdm.simulate(dataset.detector, wimp, seed=content["seed"])
         assert dataset.events.tolist() == drawn.events.tolist()
         np.testing.assert_allclose(dataset.events, shipped.events, rtol=1e-3)
 
