@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from jaxdm.studies.paper.reproduction import Reproduction
 
 _DEFAULT_FOLDER = Path("reproduction")
-_TABLES = "tables.md"
+_TABLES, _POINTS = "tables.md", "points.csv"
 
 
 @click.command(cls=Command)
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
-    help=f"The folder for figures, tables and results.  [default: {_DEFAULT_FOLDER}]",
+    help=f"The folder for figures, tables and points.  [default: {_DEFAULT_FOLDER}]",
 )
 @click.option("--quick", is_flag=True, help="Only the headline table; saved only with --out.")
 @click.option("--toys", type=int, default=5000, show_default=True, help="Toys a point.")
@@ -47,12 +47,11 @@ def reproduce(
     from jaxdm.core.files import atomic_write, require_writable
     from jaxdm.studies.paper import reproduction
     from jaxdm.studies.paper.numbers import headlines
-    from jaxdm.studies.paper.setups import FRACTIONS
     from jaxdm.studies.paper.tables import comparison_tables
 
     folder = out or (None if quick else _DEFAULT_FOLDER)
     figures = {} if quick else {n: f"figure-{n:02d}.{image_format}" for n in range(1, 11)}
-    names = [_TABLES, *figures.values(), *([] if quick else (f"{s.name}.nc" for s in FRACTIONS))]
+    names = [_TABLES, _POINTS, *figures.values()]
     files = [require_writable(folder / n, overwrite=overwrite) for n in names] if folder else []
 
     run = reproduction.reproduce(quick=quick, toys=toys, seed=seed, progress=True)
@@ -60,8 +59,10 @@ def reproduce(
     if folder:
         with atomic_write(folder / _TABLES) as temporary:
             temporary.write_text("\n".join(table.markdown() for table in tables), encoding="utf-8")
-        if not quick:
-            _save(run, folder, figures)
+        with atomic_write(folder / _POINTS) as temporary:
+            run.points().to_csv(temporary, index=False)
+        if figures:
+            _draw(run, folder, figures)
 
     if as_json:
         print_json(
@@ -79,12 +80,9 @@ def reproduce(
     print_text(f"{toys:,} toys a point, seed {seed}." + (f" Saved in {folder}." if folder else ""))
 
 
-def _save(run: "Reproduction", folder: Path, figures: dict[int, str]) -> None:
+def _draw(run: "Reproduction", folder: Path, figures: dict[int, str]) -> None:
     from jaxdm.plots.figures import save_figure
     from jaxdm.plots.paper import FIGURES
-    from jaxdm.studies.storage import save_study
 
-    for setup, result in run.studies.items():
-        save_study(result, folder / f"{setup.name}.nc")
     for number, name in figures.items():
         save_figure(FIGURES[number](run), folder / name)

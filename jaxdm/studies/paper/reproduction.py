@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from jaxdm.core.progress import Progress, progress_reporter
@@ -39,6 +40,14 @@ class Reproduction:
             background_fraction=[0]
         )
         return xr.concat([clean, result], "background_fraction", data_vars="minimal")
+
+    def points(self) -> pd.DataFrame:
+        """A row for each simulated point, with its statistics and the count of each status."""
+        frames = []
+        for result in self.studies.values():
+            counts = result.fp_status_count.to_dataset("status")
+            frames.append(result.drop_dims("status").assign(counts).to_dataframe().reset_index())
+        return pd.concat(frames, ignore_index=True)
 
 
 def reproduce(

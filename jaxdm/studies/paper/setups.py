@@ -37,10 +37,6 @@ class Setup(NamedTuple):
     shape: str = "exponential"
     events: int = 50
 
-    @property
-    def name(self) -> str:
-        return f"{self.mass_source}-{self.shape}-{self.events}"
-
 
 KNOWN, RECONSTRUCTED = Setup("known"), Setup("separate")
 LARGE = Setup("separate", events=500)
