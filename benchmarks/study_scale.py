@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jaxdm
 
@@ -17,15 +18,21 @@ FEW, MANY = 100_000, 1_000_000
 MEMORY_LIMIT = 2000  # MB
 
 
+def _peak_bytes() -> int:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux ru_maxrss starts at the parent's, which other benchmarks may have raised.
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
 def _cost(toys: int, events: int) -> dict[str, float]:
     settings = {"masses": 100, "background_fractions": 0.2, "events": events}
     jaxdm.run_study(jaxdm.Study(**settings, toys=1))
     start = time.process_time()
     result = jaxdm.run_study(jaxdm.Study(**settings, toys=toys))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "seconds": time.process_time() - start,
-        "megabytes": peak * (1 if sys.platform == "darwin" else 1024) / 1e6,
+        "megabytes": _peak_bytes() / 1e6,
         "failed": result.fp_failed.item(),
     }
 

@@ -14,5 +14,6 @@ study = jaxdm.Study(
 result = jaxdm.run_study(study, progress=True).squeeze()
 
 print("Deviation of |f_p|:", result.fp_deviation.to_pandas().round(3), sep="\n")
+# NaN marks heavy WIMPs, for which the cut-off at 100 keV alone puts the truth outside the band.
 print("Acceptable fraction:", jaxdm.acceptable_background(result).to_pandas(), sep="\n")
 save_figure(plot_study(result), "output/background_study.png")
