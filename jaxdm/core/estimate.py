@@ -64,8 +64,8 @@ _EXPLANATIONS = {
     "or use the score method.",
     Status.NO_SHARED_SPEEDS: "The windows share no WIMP speeds at which events were seen. Lower "
     "a threshold or raise a cut-off.",
-    Status.SEPARATE_RANGES: "The accepted masses form separate ranges, and the bounds enclose "
-    "them all. Look at the mass curve.",
+    Status.SEPARATE_RANGES: "The accepted masses form separate ranges, which one interval can "
+    "only summarise. Look at the mass curve.",
     Status.BACKGROUND_EXCEEDS_SIGNAL: "The declared background accounts for all that was seen. "
     "Set an upper limit instead.",
     Status.INVALID_INPUT: "An event lies at exactly 0 keV, where 1/√Q is infinite: raise the "

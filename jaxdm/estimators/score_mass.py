@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -23,30 +24,27 @@ _STEPS = 4
 
 def score_mass(datasets: Sequence[Dataset], confidence: float) -> MassFit:
     score, limit = Score.of(datasets), sigmas(confidence)
-    points = jnp.linspace(0, 1, _GRID_POINTS)
+    points, levels = np.linspace(0, 1, _GRID_POINTS), np.array([-limit, 0.0, limit])
     raw = jax.lax.map(score, points)
-    values = jnp.nan_to_num(raw)
-    sides = jnp.sign(values) * (jnp.abs(values) > limit)
-    ranges = accepted_ranges(sides)
-    # z rises through its root. Of several roots, take the one where its integral is lowest.
-    first_above = jnp.argmin(running_total(values))
-    root_cell = jnp.clip(first_above - 1, 0, _GRID_POINTS - 2)
+    values, blind = jnp.nan_to_num(raw), jnp.isnan(raw)
 
-    cells = jnp.append(ranges.cells, root_cell)
-    levels = limit * jnp.stack([sides[cells[0]], sides[cells[1] + 1], 0.0])
+    # z rises with the mass, but can be ragged. Its best monotonic fit crosses a level where the
+    # integral of (z − level) is lowest. The outermost crossings would cover too often.
+    integrals = jax.vmap(running_total)(values[None] - levels[:, None])
+    first_above = jnp.argmin(integrals, axis=1)
+    cells = jnp.clip(first_above - 1, 0, _GRID_POINTS - 2)
     distance = Partial(excess, Partial(_informed, score), levels)
-    found = find_roots(distance, cell_brackets(points, values, cells, levels), _STEPS)
-    found = as_root(distance, found)
+    found = find_roots(distance, cell_brackets(jnp.asarray(points), values, cells, levels), _STEPS)
+    found = jnp.where(first_above == _GRID_POINTS, 1.0, as_root(distance, found))
+    lower, best, upper = jnp.where(first_above == 0, 0.0, found)
+    # Within one cell, the three searches can end on different teeth.
+    lower = jnp.where(blind[0], 0.0, jnp.minimum(lower, best))
+    upper = jnp.where(blind[-1], 1.0, jnp.maximum(upper, best))
 
-    best = jnp.where(first_above == 0, 0.0, jnp.where(first_above == _GRID_POINTS, 1.0, found[2]))
-    bounds = jnp.where(ranges.open_ends, jnp.array([0.0, 1.0]), found[:2])
-    # Where z is ragged, the three searches can end on different teeth.
-    bounds = jnp.stack([jnp.minimum(bounds[0], best), jnp.maximum(bounds[1], best)])
-    bounds = jnp.where(ranges.count > 0, bounds, jnp.nan)
-    blind = jnp.isnan(raw[root_cell] + raw[root_cell + 1])
-
-    status = mass_status(best, _data_status(datasets, blind), separate=ranges.count > 1)
-    masses = score.axis.mass(best), *score.axis.mass(bounds)
+    ranges = accepted_ranges(jnp.sign(values) * (jnp.abs(values) > limit))
+    data_status = _data_status(datasets, blind[cells[1]] | blind[cells[1] + 1])
+    status = mass_status(best, data_status, separate=ranges.count > 1)
+    masses = score.axis.mass(jnp.stack([best, lower, upper]))
     estimate = reported(*masses, status, "score", confidence)
     return MassFit(estimate, score, lambda: score.influences(best))
 

@@ -26,9 +26,6 @@ class ConstantEfficiency(eqx.Module):
     def __call__(self, energy: Numbers) -> Array:
         return jnp.full(jnp.shape(energy), self.value)
 
-    def integral(self, energy: Numbers) -> Array:
-        return self.value * jnp.asarray(energy)
-
     def moments(self, start: Numbers, stop: Numbers) -> tuple[Numbers, Numbers]:
         return self.value * (stop - start), 0.0
 
@@ -51,9 +48,6 @@ class TabulatedEfficiency(eqx.Module):
 
     def __call__(self, energy: Numbers) -> Array:
         return self.table(energy)
-
-    def integral(self, energy: Numbers) -> Array:
-        return self.table.integral(energy)
 
     def moments(self, start: Numbers, stop: Numbers) -> tuple[Numbers, Numbers]:
         return self.table.moments(start, stop)
