@@ -25,10 +25,10 @@ _FILE = click.Path(path_type=Path)
 )
 @click.option(
     "--method",
-    type=click.Choice(["max-gap", "poisson"]),
+    type=click.Choice(["max-gap", "optimum-interval", "poisson"]),
     default="max-gap",
     show_default=True,
-    help="max-gap holds for any background; poisson subtracts a declared one.",
+    help="max-gap and optimum-interval hold for any background; poisson subtracts a declared one.",
 )
 @click.option("--confidence", default=0.9, show_default=True, help="The confidence level.")
 @click.option("--plot", type=_FILE, help="Draw the exclusion plot to this .png, .pdf or .svg file.")

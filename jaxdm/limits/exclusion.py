@@ -17,12 +17,17 @@ from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.response import cumulative_counts
 from jaxdm.limits.counting import poisson_limit
 from jaxdm.limits.max_gap import max_gap_limit
+from jaxdm.limits.optimum_interval import optimum_interval_limit, require_feasible
 from jaxdm.physics.constants import ATOMIC_MASS_UNIT
 from jaxdm.physics.halos import Halo, checked_halo
 from jaxdm.physics.kinematics import max_energy
 from jaxdm.physics.wimp import Wimp
 
-METHODS = {"max-gap": "maximum gap", "poisson": "Poisson counting"}
+METHODS = {
+    "max-gap": "maximum gap",
+    "optimum-interval": "optimum interval",
+    "poisson": "Poisson counting",
+}
 
 _REFERENCE = 1e-40  # cm²; counts are proportional to the cross section
 _CHUNK = 65536
@@ -73,7 +78,8 @@ def upper_limits(
         datasets: several count as one experiment, with events pooled and spectra added. At each
             mass, those that expect no signal are left out.
         masses: in GeV. By default 12 a decade, from the lightest within reach to 1 TeV.
-        method: ``"max-gap"`` holds for any background, and ignores a declared one. ``"poisson"``
+        method: ``"max-gap"`` holds for any background, and ignores a declared one. So does
+            ``"optimum-interval"``, which is stronger where there are many events. ``"poisson"``
             counts the whole window, and subtracts a declared background by the CLs rule.
         confidence: from 0.5 to below 1.
         halo: by default the standard one.
@@ -85,7 +91,10 @@ def upper_limits(
     if confidence < 0.5:
         raise InputError(f"The confidence must be 0.5 or more (90% is 0.9), not {confidence:g}.")
     masses = _default_masses(runs, halo) if masses is None else _checked_masses(masses)
-    limit_at = (_by_max_gap if method == "max-gap" else _by_counting)(runs, halo, confidence)
+    if method == "poisson":
+        limit_at = _by_counting(runs, halo, confidence)
+    else:
+        limit_at = _by_gaps(runs, halo, confidence, optimum=method == "optimum-interval")
     allowed, expected = np.array([limit_at(Wimp(mass, _REFERENCE)) for mass in masses]).T
     limits = UpperLimits(masses, _REFERENCE * allowed / expected, allowed, method, confidence)
     _warn_of_reach(limits, runs, halo)
@@ -97,7 +106,10 @@ _Limit: TypeAlias = Callable[[Wimp], tuple[float, float]]
 _NO_LIMIT = (math.nan, math.nan)
 
 
-def _by_max_gap(runs: list[Dataset], halo: Halo, confidence: float) -> _Limit:
+def _by_gaps(runs: list[Dataset], halo: Halo, confidence: float, *, optimum: bool) -> _Limit:
+    if optimum:
+        require_feasible(sum(len(run.events) for run in runs), confidence)
+
     @functools.lru_cache(maxsize=1)
     def gap_edges(members: tuple[int, ...]) -> tuple[NDArray, NDArray]:
         # Only the outermost edges bound a gap: one may run on from a window into the next.
@@ -117,6 +129,9 @@ def _by_max_gap(runs: list[Dataset], halo: Halo, confidence: float) -> _Limit:
         if not expected > 0:
             return _NO_LIMIT
         _warn_of_rounding(repeats, int(gaps.argmax()))
+        if optimum:
+            positions = np.repeat(np.r_[0.0, gaps.cumsum()] / expected, repeats)[1:-1]
+            return optimum_interval_limit(positions, confidence), expected
         return max_gap_limit(gaps.max() / expected, confidence), expected
 
     return limit_at

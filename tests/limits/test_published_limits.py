@@ -36,17 +36,26 @@ def lise(published_data):
     return script["compare"](published_data / "cresst2-lise")
 
 
-def test_lise_against_the_collaborations_optimum_interval(lise):
-    limits, published = lise
-    ratios = dict(zip(limits.masses.round(2), limits.cross_section / published, strict=True))
-    assert_allclose([ratios[mass] for mass in (1.73, 4.48, 9.14, 14.71)], 1, atol=0.15)
-    # There the two methods differ by just over 40%; the next test holds that limit instead.
-    del ratios[0.67]
-    assert_allclose(list(ratios.values()), 1, atol=0.4)
+def test_lise_against_the_collaboration(lise):
+    (gap, optimum), published = lise
+    named = np.isin(gap.masses.round(2), [1.73, 4.48, 9.14, 14.71])
+    assert named.sum() == 4
+    for limits in (gap, optimum):
+        assert_allclose(limits.cross_section[named], published[named], rtol=0.15)
+    assert_allclose(optimum.cross_section, published, rtol=0.4)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [0, pytest.param(1, marks=pytest.mark.xfail(strict=True, reason="1.41 times")), *range(2, 18)],
+)
+def test_lise_maximum_gap_is_within_40_percent_of_the_collaborations_method(lise, index):
+    (gap, _), published = lise
+    assert_allclose(gap.cross_section[index], published[index], rtol=0.4)
 
 
 def test_lise_near_threshold_against_a_direct_convolution(lise, published_data):
-    limits, folder = lise[0], published_data / "cresst2-lise"
+    limits, folder = lise[0][0], published_data / "cresst2-lise"
     true, measured = np.linspace(0, 0.5, 2001), np.linspace(0.307, 1, 1387)
     kernel = stats.norm.pdf(measured[:, None], true[None, :], 0.062)
     spectrum = 0
