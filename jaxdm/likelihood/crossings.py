@@ -68,7 +68,7 @@ def find_crossings(
     """
     axis, rows = quantity.axis, np.arange(len(runs))
     base = anchors.rows(rows)._replace(point=anchors.point - quantity.shift(anchors.point))
-    lowest = base.rows(rows)
+    lowest, accepted = base.rows(rows), base.rows(rows)
     # Positions are measured outward: the coordinate times the sign.
     edge = surface.upper[axis] if sign > 0 else -surface.lower[axis]
     inside, outside = sign * base.point[:, axis], np.full(len(runs), np.inf)
@@ -85,14 +85,18 @@ def find_crossings(
         height = _height(found.value, floor[rows])
         within, near = height <= deviations, height < 2 * deviations + 1
         base.put(rows[near], found.rows(near))
+        accepted.put(rows[within], found.rows(within))
         better = found.value < lowest.value[rows]
         lowest.put(rows[better], found.rows(better))
         inside[rows[within]], outside[rows[~within]] = here[within], here[~within]
         # A point that was judged from far away may have been judged in the wrong valley.
-        outside[rows[outside[rows] - inside[rows] < 1e-5]] = np.inf
+        outside[rows[outside[rows] - inside[rows] < 1e-3]] = np.inf
         newton = here + _newton_step(height, sign * found.gradient[:, axis], deviations)
         close = (np.abs(height - deviations) < _CLOSE * deviations) & (np.abs(newton - here) < 0.02)
         bracketed = (newton > inside[rows]) & (newton < outside[rows])
+        # Where Newton's step fails, the last point may lie in another valley than the accepted one.
+        astray = rows[~close & (~bracketed | np.isinf(outside[rows]))]
+        base.put(astray, accepted.rows(astray))
         guarded = np.where(bracketed | close, newton, (inside[rows] + outside[rows]) / 2)
         target[rows] = np.minimum(np.minimum(guarded, inside[rows] + _LARGEST_STEP), edge)
         is_open[rows] = inside[rows] >= edge

@@ -16,7 +16,7 @@ PRECISION = 1e-5
 _SCAN_STEP, _FLEXIBLE_SCAN_STEP = 0.35, 0.08
 _FEWEST_MASSES = 8
 _DIPS = 4
-_SCATTERED_STARTS = 16
+_SCATTERED_STARTS, _SCATTERED_STARTS_PER_MASS = 16, 4
 # A dip in the scan that lies this far above the lowest point is not followed.
 _HOPELESS = 30.0
 _NO_WIMP = np.log(1e-90)
@@ -68,18 +68,16 @@ def scan_masses(surface: Surface, runs: NDArray, log_masses: NDArray) -> Scan:
     values = np.full((len(runs), len(typical)), np.inf)
     hessian = rough_hessian(counts, typical.shape[1])
     last, log_signal = np.tile(surface.start, (len(runs), 1)), np.log1p(counts)
-
-    def tolerance(rows: NDArray, value: NDArray) -> NDArray:
-        return np.maximum(0.01, 0.1 * (value - values[rows].min(axis=1) - 3))
-
     for index in reversed(range(len(typical))):
         # Off the walls of the box, where a parameter can hide from its gradient.
         on_wall = (last <= surface.lower) | (last >= surface.upper)
         start = np.where(on_wall, 0.8 * last + 0.2 * surface.start, last)
         start[:, MASS] = log_masses[index]
         start[:, CROSS_SECTION] = log_signal - log_sensitivity[index]
-        box = box_with(surface, start, [MASS])
-        found = minimise(objective_of(surface, runs), start, box, hessian, tolerance)
+        turn = (index * _SCATTERED_STARTS_PER_MASS) % _SCATTERED_STARTS
+        others = _scattered(surface, start)[:, turn : turn + _SCATTERED_STARTS_PER_MASS]
+        starts = np.concatenate([start[:, None], others], axis=1)
+        found = _best_at_mass(surface, runs, starts, hessian, values.min(axis=1))
         points[:, index], values[:, index] = found.point, found.value
         last, log_signal = found.point, found.point[:, CROSS_SECTION] + log_sensitivity[index]
         # A signal that has faded has no gradient left to bring it back.
@@ -88,6 +86,21 @@ def scan_masses(surface: Surface, runs: NDArray, log_masses: NDArray) -> Scan:
         fresh = rough_hessian(np.exp(log_signal), typical.shape[1])
         hessian = np.where(faded[:, None, None], fresh, found.hessian)
     return Scan(points, values, sensitivity)
+
+
+def _best_at_mass(
+    surface: Surface, runs: NDArray, starts: NDArray, hessian: NDArray, lowest: NDArray
+) -> Minima:
+    """The best from each run's starts, found only roughly where it lies far above ``lowest``."""
+    owner, flat = np.repeat(np.arange(len(runs)), starts.shape[1]), np.concatenate(starts)
+
+    def tolerance(rows: NDArray, value: NDArray) -> NDArray:
+        return np.maximum(0.01, 0.1 * (value - lowest[owner[rows]] - 3))
+
+    objective, box = objective_of(surface, runs[owner]), box_with(surface, flat, [MASS])
+    found = minimise(objective, flat, box, hessian[owner], tolerance)
+    best = found.value.reshape(starts.shape[:2]).argmin(axis=1)
+    return found.rows(np.arange(len(runs)) * starts.shape[1] + best)
 
 
 def fit_without_wimp(surface: Surface, runs: NDArray) -> NDArray:
@@ -117,19 +130,19 @@ def follow_dips(surface: Surface, runs: NDArray, scan: Scan) -> tuple[NDArray, N
     chosen = np.nonzero(np.take_along_axis(is_dip, order, axis=1))
     found = descend(surface, runs[chosen[0]], points[chosen])
     points[chosen], values[chosen] = found.point, found.value
-    more = _scattered_minima(surface, runs, points[np.arange(len(runs)), values.argmin(axis=1)])
-    return np.concatenate([points, more[0]], axis=1), np.concatenate([values, more[1]], axis=1)
+    starts = _scattered(surface, points[np.arange(len(runs)), values.argmin(axis=1)])
+    more = descend(surface, np.repeat(runs, starts.shape[1]), starts.reshape(-1, starts.shape[2]))
+    points = np.concatenate([points, more.point.reshape(starts.shape)], axis=1)
+    return points, np.concatenate([values, more.value.reshape(starts.shape[:2])], axis=1)
 
 
-def _scattered_minima(surface: Surface, runs: NDArray, best: NDArray) -> tuple[NDArray, NDArray]:
-    """Minima from starts all over the ranges of other parameters, such as a stream's speed."""
+def _scattered(surface: Surface, points: NDArray) -> NDArray:
+    """Copies of each point all over the ranges of parameters such as a stream's speed, if any."""
     ranged = np.isfinite(surface.upper - surface.lower)
     ranged[[MASS, CROSS_SECTION]] = False
-    starts = np.repeat(best[:, None], _SCATTERED_STARTS * ranged.any(), axis=1)
-    if not starts.size:
-        return starts, starts[:, :, 0]
-    shares = qmc.Sobol(ranged.sum(), scramble=False).random(_SCATTERED_STARTS)
-    shares += 0.5 / _SCATTERED_STARTS
-    starts[:, :, ranged] = qmc.scale(shares, surface.lower[ranged], surface.upper[ranged])
-    found = descend(surface, np.repeat(runs, _SCATTERED_STARTS), np.concatenate(starts))
-    return found.point.reshape(starts.shape), found.value.reshape(starts.shape[:2])
+    starts = np.repeat(points[:, None], _SCATTERED_STARTS * ranged.any(), axis=1)
+    if ranged.any():
+        shares = qmc.Sobol(ranged.sum(), scramble=False).random(_SCATTERED_STARTS)
+        shares += 0.5 / _SCATTERED_STARTS
+        starts[:, :, ranged] = qmc.scale(shares, surface.lower[ranged], surface.upper[ranged])
+    return starts

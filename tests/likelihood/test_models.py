@@ -19,7 +19,6 @@ from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed
 FOLDER = Path(__file__).parents[2] / "models"
 WIMP = jaxdm.Wimp(40.0, 1e-44)
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 # With one target, another mass fits nearly as well when more of the spectrum's shape is free.
 second_solution = pytest.mark.filterwarnings("ignore:.*separate ranges")
 
@@ -62,7 +61,7 @@ def test_free_halo_finds_the_mass_and_the_visible_cross_section_in_a_wrong_halo(
     assert_recovers(result.parameters, 0.03, mass=40, cross_section=1e-44 * visible)
 
 
-def test_uncertain_halo_adds_the_densitys_error_in_quadrature():
+def test_uncertain_halo_adds_the_densitys_error_in_quadrature(quick_compilation):
     halo = jaxdm.StandardHalo()
     run = noise_free("Ge76", halo, events=400)
     priors = {"mass": 40, "v0": halo.v0, "v_escape": halo.v_escape}
@@ -71,7 +70,7 @@ def test_uncertain_halo_adds_the_densitys_error_in_quadrature():
     assert np.log(found.upper / found.lower) / 2 == pytest.approx(np.hypot(0.3, 0.05), rel=2e-3)
 
 
-def test_uncertain_halo_follows_v0_with_the_earth():
+def test_uncertain_halo_follows_v0_with_the_earth(quick_compilation):
     run = noise_free("Ge76", jaxdm.StandardHalo(v0=200, v_earth=212.6))
     priors = {"mass": 40, "v0": (150, 300)}
     result = jaxdm.fit(run, model="uncertain-halo", priors=priors, sample=False)
@@ -86,6 +85,18 @@ def test_stream_model_finds_a_stream_far_from_its_start():
     assert_recovers(result.parameters, 0.01, mass=40, stream_share=0.15, stream_speed=580)
 
 
+def test_stream_models_bounds_settle_where_noise_gives_several_valleys():
+    nominal = noise_free("Ge76", None, events=50).detector
+    batch = jaxdm.simulate(nominal, WIMP, seed=0, runs=8, capacity=160)
+    model = read_model(FOLDER / "stream.py")
+    found, plain = (
+        best_fit(batch, model=model, priors={"mass": (25, 60), "stream_share": (0, top)})
+        for top in (0.5, 1e-6)
+    )
+    assert "not_converged" not in found.mass.status_name
+    assert np.all(found.log_likelihood > plain.log_likelihood - 1e-3)
+
+
 @second_solution
 def test_slope_model_finds_the_slope():
     background = jaxdm.ExponentialBackground(60.0, events=500, uncertainty=0.2)
@@ -94,11 +105,13 @@ def test_slope_model_finds_the_slope():
         background=jaxdm.ConstantBackground(events=500, uncertainty=0.2)
     )
     model = read_model(FOLDER / "unknown_slope.py")
-    result = jaxdm.fit(run.with_detector(declared), model=model, sample=False)
+    result = jaxdm.fit(
+        run.with_detector(declared), model=model, priors={"mass": (20, 80)}, sample=False
+    )
     assert_recovers(result.parameters, 5e-3, mass=40, scale_Ge76=60, background_Ge76=500)
 
 
-def test_a_plain_numpyro_model_is_profiled_without_its_priors_shape(germanium):
+def test_a_plain_numpyro_model_is_profiled_without_its_priors_shape(germanium, quick_compilation):
     def plain(datasets, halo, priors):
         mass = numpyro.sample("mass", dist.LogNormal(np.log(5.0), 0.1))
         wimp = jaxdm.Wimp(mass, numpyro.sample("cross_section", dist.Uniform(0.0, 1e-38)))
