@@ -17,7 +17,7 @@ from jaxdm.plots.limits import plot_limits
 
 
 def compare(folder: Path) -> tuple[list[UpperLimits], NDArray]:
-    """jaxdm's limits by maximum gap and by optimum interval, and the collaboration's at the same masses."""
+    """jaxdm's limits by maximum gap and by optimum interval, and the collaboration's."""
     efficiency = {
         element: jaxdm.read_efficiency(folder / f"Lise_eff_AR_{element}.dat")
         for element in ("Ca", "W", "O")

@@ -34,8 +34,8 @@ def chi_square_mass(
         return -_slope(pair.chi_square(varied, probes), best)
 
     status = mass_status(best, matching_status, *pair.statuses(cutoffs, probes), separate=separate)
-    masses = pair.axis.mass(best), *pair.axis.mass(bounds)
-    estimate = reported(*masses, status, "chi2", confidence)
+    value, lower, upper = pair.axis.mass(jnp.append(best, bounds))
+    estimate = reported(value, lower, upper, status, "chi2", confidence)
     return MassFit(estimate, curve, lambda: pair.influences(descent, cutoffs))
 
 
@@ -62,4 +62,4 @@ def _interval(
     brackets = cell_brackets(points, depth(values), ranges.cells, jnp.zeros(2))
     found = find_roots(lambda position: depth(curve(position)), brackets, steps=6)
     found = as_root(Partial(excess, curve, minimum + rise), found)
-    return jnp.where(ranges.open_ends, jnp.array([0.0, 1.0]), found), ranges.count > 1
+    return jnp.where(ranges.open_ends, jnp.array([0.0, 1.0]), found), ranges.number > 1

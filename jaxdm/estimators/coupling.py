@@ -119,7 +119,10 @@ def couplings_for_run(
     value, variance, own_status, _ = normalisation(dataset)
     error = sigmas(mass.confidence) * jnp.sqrt(variance) / value
     status = first_failure(
-        (~(density > 0), Status.INVALID_INPUT),
+        (
+            ~(density > 0) | (mass.value <= 0) | (mass.ok & jnp.isnan(mass.value)),
+            Status.INVALID_INPUT,
+        ),
         (own_status != Status.OK.value, own_status),
         (True, mass.status),
     )

@@ -27,7 +27,7 @@ class Ranges(NamedTuple):
 
     cells: Int[Array, " 2"]
     open_ends: Array
-    count: Array
+    number: Array
 
 
 def accepted_ranges(sides: Int[Array, " n"]) -> Ranges:

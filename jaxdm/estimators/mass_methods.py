@@ -35,12 +35,12 @@ class MassMethod:
     def fit(self, datasets: Sequence[Dataset], matching_mass: Numbers = None) -> MassFit:
         if self.name == "score":
             return score_mass(datasets, self.confidence)
-        pair = Pair(
-            datasets,
-            max(self.order, self.max_order),
-            scanned=self.matching in ("algorithmic", "lighter"),
-            heavy_fixed=self.matching == "lighter",
+        scanned = self.matching in ("algorithmic", "lighter")
+        highest = max(
+            self.max_order if scanned or self.name == "chi2" else 0,
+            self.order if self.name == "moment" else 0,
         )
+        pair = Pair(datasets, highest, scanned=scanned, heavy_fixed=self.matching == "lighter")
         cutoffs, status = self._cutoffs(pair, matching_mass)
         if self.name == "chi2":
             return chi_square_mass(pair, self._all_probes, cutoffs, status, self.confidence)

@@ -35,7 +35,7 @@ def weighted_integrals(
 
     The entry for n = 0 is the paper's 1/N_m.
     """
-    threshold = detector.window[0]
+    threshold = jnp.asarray(detector.window[0])
     powers = np.arange(len(statistics), dtype=float)
     boundary = 2 * safe_sqrt(threshold) ** powers / form_factor(detector, threshold)
     return _column(boundary, statistics) * statistics[:1] + _column(powers, statistics) * statistics

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -24,7 +23,7 @@ _STEPS = 4
 
 def score_mass(datasets: Sequence[Dataset], confidence: float) -> MassFit:
     score, limit = Score.of(datasets), sigmas(confidence)
-    points, levels = np.linspace(0, 1, _GRID_POINTS), np.array([-limit, 0.0, limit])
+    points, levels = jnp.linspace(0, 1, _GRID_POINTS), jnp.array([-limit, 0.0, limit])
     raw = jax.lax.map(score, points)
     values, blind = jnp.nan_to_num(raw), jnp.isnan(raw)
 
@@ -34,7 +33,7 @@ def score_mass(datasets: Sequence[Dataset], confidence: float) -> MassFit:
     first_above = jnp.argmin(integrals, axis=1)
     cells = jnp.clip(first_above - 1, 0, _GRID_POINTS - 2)
     distance = Partial(excess, Partial(_informed, score), levels)
-    found = find_roots(distance, cell_brackets(jnp.asarray(points), values, cells, levels), _STEPS)
+    found = find_roots(distance, cell_brackets(points, values, cells, levels), _STEPS)
     found = jnp.where(first_above == _GRID_POINTS, 1.0, as_root(distance, found))
     lower, best, upper = jnp.where(first_above == 0, 0.0, found)
     # Within one cell, the three searches can end on different teeth.
@@ -43,9 +42,9 @@ def score_mass(datasets: Sequence[Dataset], confidence: float) -> MassFit:
 
     ranges = accepted_ranges(jnp.sign(values) * (jnp.abs(values) > limit))
     data_status = _data_status(datasets, blind[cells[1]] | blind[cells[1] + 1])
-    status = mass_status(best, data_status, separate=ranges.count > 1)
-    masses = score.axis.mass(jnp.stack([best, lower, upper]))
-    estimate = reported(*masses, status, "score", confidence)
+    status = mass_status(best, data_status, separate=ranges.number > 1)
+    value, lower, upper = score.axis.mass(jnp.stack([best, lower, upper]))
+    estimate = reported(value, lower, upper, status, "score", confidence)
     return MassFit(estimate, score, lambda: score.influences(best))
 
 

@@ -35,7 +35,7 @@ def optimum_interval_limit(positions: NDArray, confidence: float) -> float:
     def excess(step: int) -> float:
         """ln of the chance that signal alone leaves so unlikely an interval, over that allowed."""
         ranked, scores = _calibration(step)
-        as_unlikely = np.count_nonzero(scores >= _scores(ranked, longest)[0])
+        as_unlikely = float(np.sum(scores >= _scores(ranked, longest)[0]))
         return math.log(max(as_unlikely, 0.5) / _TRIALS / (1 - confidence))
 
     step = round(math.log(max_gap_limit(float(longest[0, 0]), confidence), _STEP))

@@ -60,6 +60,13 @@ def test_the_coupling_inherits_a_failed_mass():
     assert np.isnan(numbers(found[1])).all()
 
 
+def test_a_made_up_mass_estimate_that_is_no_mass_gives_no_coupling():
+    mass = jaxdm.Estimate(
+        np.array([-5.0, np.nan]), np.ones(2), np.full(2, 9.0), np.zeros(2, np.int32), "score"
+    )
+    assert set(jaxdm.estimate_coupling(checked_pair()[1], mass).status_name) == {"invalid_input"}
+
+
 @pytest.mark.parametrize("threshold", [0, 5])
 def test_a_background_that_exceeds_the_signal_gives_no_negative_coupling(threshold):
     pair = checked_pair((threshold, 100), background=jaxdm.ExponentialBackground(events=900))

@@ -36,7 +36,8 @@ class Headline(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         row = self._asdict() | {"paper": self.paper._asdict(), "jaxdm": self.jaxdm._asdict()}
-        return row.pop("setup")._asdict() | row
+        del row["setup"]
+        return self.setup._asdict() | row
 
 
 class Quoted(NamedTuple):
