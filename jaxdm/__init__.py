@@ -59,6 +59,7 @@ _MODULES = {
     "io.study_file": "read_study",
     "limits.exclusion": "UpperLimits upper_limits",
     "io.analysis_file": "Analysis read_analysis",
+    "io.comparison_file": "read_comparison",
     "io.fit_files": "load_fit save_fit",
     "io.model_files": "read_model",
     "io.units": "parse_exposure",

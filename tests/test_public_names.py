@@ -14,10 +14,10 @@ PUBLIC = """
     estimate_coupling estimate_cross_section estimate_mass estimate_moment
     estimate_speed_distribution expected_counts expected_dataset exposure_for fit
     halo_with_dark_disk halo_with_stream helm load_fit load_study mass_curve max_energy min_speed
-    parse_exposure propagate rate read_analysis read_background read_efficiency read_events
-    read_halo read_model read_study reconstruct recorded_rate reproduce resolution_bias run_study
-    sample_posteriors save_fit save_study simulate spectrum_dataset speed_range statistics
-    upper_limits widening_bins woods_saxon
+    parse_exposure propagate rate read_analysis read_background read_comparison read_efficiency
+    read_events read_halo read_model read_study reconstruct recorded_rate reproduce
+    resolution_bias run_study sample_posteriors save_fit save_study simulate spectrum_dataset
+    speed_range statistics upper_limits widening_bins woods_saxon
 """
 STATUSES = """
     ok too_few_events empty_first_bin negative_mass unbounded_mass singular_covariance

@@ -21,7 +21,6 @@ def report(name: str, result: BestFit) -> None:
 batches = toys(2000)
 fixed = best_fit(*batches)
 report("fixed-halo", fixed)
-report("free-halo", best_fit(*(batch[:200] for batch in batches), model="free-halo"))
 
 theirs = np.array([minos([batch[run] for batch in batches])[:, 1:] for run in range(50)])
 ours = np.array([[e.lower, e.upper] for e in (fixed.mass, fixed.cross_section, fixed.fp2)])

@@ -15,7 +15,7 @@ import numpyro
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.likelihood.pieces import Datasets, observe, sample
 from jaxdm.likelihood.priors import Dirichlet, Fixed, LogNormal, LogUniform, Normal, Prior, Priors
-from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed
+from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed, speed_above_all_events
 from jaxdm.physics.halos import Halo, ShiftedMaxwellian, StandardHalo
 
 MASS_PRIOR = LogUniform(1.0, 3000.0)
@@ -92,9 +92,11 @@ def free_halo(datasets: Datasets, halo: Halo, priors: Priors) -> None:
     The shells start at the slowest speed that reaches a threshold, as the data say nothing of
     slower WIMPs.
     """
-    mass, fastest = sample("mass", priors), sample("max_speed", priors)
+    mass = sample("mass", priors)
+    top = speed_above_all_events(list(datasets.values()), mass)
+    fastest = numpyro.deterministic("fastest_speed", top)
     visible = slowest_visible_speed((dataset.detector for dataset in datasets.values()), mass)
-    # Where no WIMP is fast enough, the shells lie just below the fastest and give no signal.
+    # Events where the efficiency is zero could otherwise put the two in the wrong order.
     slowest = numpyro.deterministic("slowest_speed", jnp.minimum(visible, 0.999 * fastest))
     shares = sample("shells", priors)
     if shares.ndim != 1:
@@ -103,7 +105,7 @@ def free_halo(datasets: Datasets, halo: Halo, priors: Priors) -> None:
 
 
 def _free_halo_priors(datasets: Datasets, halo: Halo) -> dict[str, Any]:
-    return {"shells": Dirichlet(10), "max_speed": Fixed(800.0)}
+    return {"shells": Dirichlet(10)}
 
 
 MODELS = {
@@ -116,8 +118,9 @@ MODELS = {
             free_halo,
             _free_halo_priors,
             "The cross section and fp2 are the true ones times the share of WIMPs that are fast "
-            "enough to reach a threshold (faster than slowest_speed). Quote the posterior: the "
-            "shells fit the noise, so this model's profile intervals are too narrow.",
+            "enough to reach a threshold (faster than slowest_speed). The mass needs two "
+            "different targets. The shells fit some of the noise, so the profile intervals are "
+            "somewhat too narrow.",
         ),
     )
 }

@@ -27,7 +27,7 @@ Events: TypeAlias = tuple[tuple[Any, Any], ...]
 """The energies and the weights of each data set."""
 
 _BACKGROUND_MODES = ("declared", "ignore")
-_HALO_PARAMETERS = ("v0", "v_escape", "v_max", "density", "shells", "max_speed")
+_HALO_PARAMETERS = ("v0", "v_escape", "v_max", "density", "shells")
 
 
 class Setup(eqx.Module):

@@ -1,16 +1,17 @@
 """A speed distribution of free shape."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxdm.core.validation import Numbers, Scalar
+from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.physics.constants import ATOMIC_MASS_UNIT
 from jaxdm.physics.halos import Halo
-from jaxdm.physics.kinematics import min_speed
+from jaxdm.physics.kinematics import min_speed, speed_factor
 
 
 class ShellHalo(Halo):
@@ -67,3 +68,19 @@ def slowest_visible_speed(detectors: Iterable[Detector], mass: Scalar) -> Array:
         for nucleus in detector.target.nuclei
     )
     return functools.reduce(jnp.minimum, speeds)
+
+
+def speed_above_all_events(datasets: Collection[Dataset], mass: Scalar) -> Array:
+    """A speed in km/s that can give any target the highest recorded energy, with a little room.
+
+    It scales with the targets' mean α, so that the events span as many shells at every mass. Under
+    a fixed top speed they would span more at low masses, which would then always fit better.
+    """
+    nuclei = [nucleus for dataset in datasets for nucleus in dataset.detector.target.nuclei]
+    light, heavy = (f(n.mass_number for n in nuclei) * ATOMIC_MASS_UNIT for f in (min, max))
+    highest = jnp.stack([jnp.where(d.weights > 0, d.energies, 0.0).max() for d in datasets]).max()
+    cutoff = jnp.array([dataset.detector.window[1] for dataset in datasets]).max()
+    energy = jnp.where(highest > 0, highest, cutoff)
+    # Neither α exceeds the geometric mean of the two by more than this fourth root.
+    room = 1.05 * (heavy / light) ** 0.25
+    return room * jnp.sqrt(speed_factor(mass, light) * speed_factor(mass, heavy) * energy)

@@ -61,6 +61,17 @@ def test_free_halo_finds_the_mass_and_the_visible_cross_section_in_a_wrong_halo(
     assert_recovers(result.parameters, 0.03, mass=40, cross_section=1e-44 * visible)
 
 
+def test_free_halo_favours_no_mass():
+    """Shells up to a fixed speed would put the median a quarter too low."""
+    wimp, runs = jaxdm.Wimp(50.0, 1e-44), 96
+    toys = [
+        jaxdm.simulate(jaxdm.Detector(target, exposure, (0, 100)), wimp, seed=0, runs=runs)
+        for target, exposure in (("Si28", 5.1e4), ("Ge76", 9e3))
+    ]
+    below = np.mean(best_fit(*toys, model="free-halo").mass.value < 50)
+    assert abs(below - 0.5) < 3 * np.sqrt(0.25 / runs)
+
+
 def test_uncertain_halo_adds_the_densitys_error_in_quadrature(quick_compilation):
     halo = jaxdm.StandardHalo()
     run = noise_free("Ge76", halo, events=400)
