@@ -1,4 +1,4 @@
-"""The tables and figures of docs/choosing-a-method.md. It takes about ten minutes on one core.
+"""The tables and figures of docs/choosing-a-method.md. It takes about twelve minutes on one core.
 
 Usage: python docs/scripts/choosing_a_method.py RESULT_FOLDER [IMAGE_FOLDER]
 
@@ -6,6 +6,7 @@ Finished studies are read from the result folder, and a stopped one resumes.
 """
 
 import argparse
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ import numpy as np
 import xarray as xr
 
 import jaxdm
+from jaxdm import Likelihood, compare
 from jaxdm.cli.study_output import records
 from jaxdm.plots.comparison import plot_comparison
 from jaxdm.plots.figures import save_figure
-from jaxdm.studies.comparison import compare
-from jaxdm.studies.fit_method import Likelihood
+from jaxdm.studies.methods import Method
+from jaxdm.studies.scenario import Toys
 
 STANDARD = jaxdm.StandardHalo()
 HALOS = {
@@ -30,6 +32,7 @@ HALOS = {
 FAST = [jaxdm.Estimator("chi2"), jaxdm.Estimator("score"), Likelihood("fixed-halo", halo=STANDARD)]
 UNCERTAIN = {"methods": Likelihood("uncertain-halo", halo=STANDARD), "toys": 256}
 FREE = {"methods": Likelihood("free-halo", halo=STANDARD), "toys": 96}
+POSTERIOR = {"methods": Likelihood("free-halo", halo=STANDARD, sample=True), "toys": 48}
 COMMON = {"masses": 50, "mass_sources": "same", "background_uncertainty": 0.3, "seed": 1}
 BACKGROUNDS = {"background_fractions": [0.1, 0.2, 0.4], "declared": [False, True]}
 STUDIES: dict[str, dict[str, Any]] = {
@@ -53,13 +56,21 @@ STUDIES: dict[str, dict[str, Any]] = {
     },
     "backgrounds-uncertain": {**BACKGROUNDS, "background_fractions": 0.2, **UNCERTAIN},
     "backgrounds-free": {**BACKGROUNDS, "background_fractions": 0.2, **FREE},
+    "dark-disk-posterior": {"halos": HALOS["dark disk"], **POSTERIOR},
 }
+TIMED = [
+    *zip(FAST, (8192, 8192, 512), strict=True),
+    (UNCERTAIN["methods"], 128),
+    (FREE["methods"], 64),
+    (Likelihood(sample=True), 8),
+    (POSTERIOR["methods"], 4),
+]
 
 
 def result_of(name: str, folder: Path) -> xr.Dataset:
     if (path := folder / f"{name}.nc").exists():
         return jaxdm.load_study(path)
-    # One worker, so that the methods' times do not disturb each other.
+    # One worker and whole blocks of toys, so that the methods' times can be compared.
     return compare(jaxdm.Study(**COMMON | STUDIES[name]), out=path, workers=1, chunk_size=256)
 
 
@@ -72,7 +83,7 @@ def cells(record: dict[str, Any], quantity: str) -> list[str]:
     return [f"{bias:+.1f} ± {error:.1f}".replace("-", "−"), shown_width, f"{coverage:.0f}"]
 
 
-def print_table(name: str, result: xr.Dataset, unit_time: float) -> None:
+def print_table(name: str, result: xr.Dataset) -> None:
     varied = [str(dim) for dim, size in result["fp_median"].sizes.items() if size > 1]
     headers = [*varied, "mass bias", "width", "coverage", "f_p bias", "width", "coverage", "failed"]
     print(f"\n{name}: {result.attrs['toys']} toys a point, all in percent\n")
@@ -80,13 +91,25 @@ def print_table(name: str, result: xr.Dataset, unit_time: float) -> None:
     for record in records(result):
         row = [str(record[dim]) for dim in varied] + cells(record, "mass") + cells(record, "fp")
         print("|", " | ".join(row), f"| {100 * record['fp_failed']:.1f} |")
-    ratios = (median_times(result) / unit_time).to_series()
-    print("\nTime over chi2's:", ", ".join(f"{key} {x:.3g}" for key, x in ratios.items()))
 
 
-def median_times(result: xr.Dataset) -> xr.DataArray:
-    times = result["seconds_per_toy"]
-    return times.median([dim for dim in times.dims if dim != "estimator"])
+def print_times() -> None:
+    """CPU times, which other work on the computer disturbs less than a study's wall times."""
+    (scenario,) = jaxdm.Study(**COMMON).scenarios()
+
+    def seconds_per_toy(method: Method, count: int) -> float:
+        def toys(runs: range) -> Toys:
+            drawn = {role: scenario.draw(role, 1, runs) for role in scenario.roles}
+            return Toys(scenario, drawn, 1, runs)
+
+        method.analyse(toys(range(1)), jaxdm.ONE_SIGMA)
+        batch, start = toys(range(count)), time.process_time()
+        method.analyse(batch, jaxdm.ONE_SIGMA)
+        return (time.process_time() - start) / count
+
+    times = {method.label: seconds_per_toy(method, count) for method, count in TIMED}
+    print(f"\nchi2 takes {1e3 * times['chi2']:.2g} ms a toy. Times over that:")
+    print("\n".join(f"{label}: {own / times['chi2']:.3g}" for label, own in times.items()))
 
 
 def main() -> None:
@@ -94,15 +117,15 @@ def main() -> None:
     parser.add_argument("results", type=Path)
     parser.add_argument("images", type=Path, nargs="?")
     arguments = parser.parse_args()
-    unit_time = median_times(result_of("halos", arguments.results)).sel(estimator="chi2").item()
     results = {name: result_of(name, arguments.results) for name in STUDIES}
     for name, result in results.items():
-        print_table(name, result, unit_time)
+        print_table(name, result)
     if arguments.images:
         parts = [results[name] for name in ("halos", "halos-uncertain", "halos-free")]
         halos = xr.concat(parts, "estimator", data_vars="minimal")
         for name, result in {"halos": halos, "backgrounds": results["backgrounds"]}.items():
             save_figure(plot_comparison(result), arguments.images / f"compare-{name}.png")
+    print_times()
 
 
 if __name__ == "__main__":

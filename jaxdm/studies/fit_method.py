@@ -18,8 +18,8 @@ from jaxdm.studies.scenario import Scenario, Toys
 KnownMass = tuple[float, float] | None
 """A mass and its 1σ error in GeV."""
 
-# Times for a toy of 50 events a data set, in units of an estimator's.
-_BEST_FIT_COSTS = {"fixed-halo": 32.0, "uncertain-halo": 128.0, "free-halo": 1024.0}
+# Rough times in units of an estimator's. Powers of two give chunks that need no padding.
+_BEST_FIT_COSTS = {"fixed-halo": 32.0, "uncertain-halo": 256.0, "free-halo": 1024.0}
 _OWN_MODEL_COST = 256.0
 _SAMPLING_COST = 4000.0
 _SAMPLER_OPTIONS = ("chains", "warmup", "draws", "target_acceptance")
@@ -79,7 +79,7 @@ class Likelihood(Method):
     @property
     def cost(self) -> float:
         best_fit = _BEST_FIT_COSTS.get(self.loaded_model.name, _OWN_MODEL_COST)
-        return _SAMPLING_COST + 16 * best_fit if self.sample else best_fit
+        return _SAMPLING_COST + 32 * best_fit if self.sample else best_fit
 
     def check(self, scenario: Scenario) -> None:
         from jaxdm.likelihood.problem import make_problem

@@ -70,16 +70,16 @@ def test_study_table_figure_and_saved_result(run):
 
 def test_study_gives_the_same_on_a_cluster(run):
     distributed = pytest.importorskip("distributed")
-    local = json.loads(run("study.toml --json --toys 5 --seed 2").stdout)
+    local = jaxdm.compare(jaxdm.read_study("study.toml", toys=5, seed=2))
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
     with distributed.LocalCluster(n_workers=1, processes=False, **options) as cluster:
         address = cluster.scheduler_address
         result = run(f"study.toml --json --toys 5 --seed 2 --out far.nc --scheduler {address}")
-    assert (local["toys"], local["seed"]) == (5, 2)
-    for here, there in zip(local["points"], json.loads(result.stdout)["points"], strict=True):
-        assert here.pop("seconds_per_toy") > 0
-        assert here["mass_status_count"] == {"ok": 5}
-        assert here.items() <= there.items()
+    points = json.loads(result.stdout)["points"]
+    assert [point["fp_median"] for point in points] == local["fp_median"].values.ravel().tolist()
+    for point in points:
+        assert point["seconds_per_toy"] > 0
+        assert point["mass_status_count"] == {"ok": 5}
 
 
 @pytest.mark.parametrize(

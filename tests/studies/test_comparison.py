@@ -110,7 +110,10 @@ def test_posteriors_do_not_depend_on_the_chunks():
 
 
 def test_a_changed_model_file_cannot_resume(model_file, tmp_path):
+    reports = []
+
     def stop_at_the_second_point(done, total):
+        reports.append(done)
         if done > TOYS:
             raise KeyboardInterrupt
 
@@ -124,8 +127,9 @@ def test_a_changed_model_file_cannot_resume(model_file, tmp_path):
     with pytest.raises(jaxdm.InputError, match=r"other settings \(methods\)"):
         run()
     model_file.write_text(MODEL)
-    reports = []
-    run(progress=lambda done, total: reports.append(done))
+    reports.clear()
+    with pytest.raises(KeyboardInterrupt):
+        run(progress=stop_at_the_second_point)
     assert reports == [TOYS, 2 * TOYS]
 
 
