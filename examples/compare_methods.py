@@ -12,4 +12,4 @@ study = jaxdm.Study(
 result = jaxdm.compare(study, ["score", jaxdm.Likelihood("fixed-halo")])
 
 columns = ["mass_deviation", "mass_coverage", "fp_deviation", "fp_coverage"]
-print(result[columns].squeeze(drop=True).to_dataframe().round(2))
+print(result[columns].squeeze(drop=True).to_dataframe().round(2).to_string())

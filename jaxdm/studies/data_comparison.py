@@ -176,4 +176,6 @@ def _notes(data: Data, outcomes: Sequence[Outcome | None]) -> Iterator[str]:
             f"With the threshold of {data.heaviest}, the estimators' couplings are the true ones "
             "times the share of WIMPs that are fast enough to reach it: they are lower bounds."
         )
-    yield from status_notes([Status.OK, *(e.status for outcome in found for e in outcome)])
+    yield from status_notes(estimate.status for outcome in found for estimate in outcome)
+    if any(mass.method == "posterior" and mass.status == Status.AT_BOUNDARY for mass, *_ in found):
+        yield "A posterior is at_boundary if any parameter reaches its prior's end; fit names it."
