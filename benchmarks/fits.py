@@ -145,14 +145,15 @@ def _plain_mcmc(single: Sequence[jaxdm.Dataset], seed: int, draws: int) -> float
     return min(r_hat_and_ess(np.reshape(mcmc.get_samples()[name], (2, -1)))[1] for name in truth)
 
 
-def _posteriors(runs: int = 80, looped: int = 3) -> tuple[str, float, str]:
+def _posteriors(runs: int = 80, looped: int = 2) -> tuple[str, float, str]:
     batches = toys(runs)
     singles = [[batch[run] for batch in batches] for run in range(looped)]
     _, compiling = _timed(lambda: sample_posteriors(*singles[0]))
     result, ours = _timed(lambda: sample_posteriors(*batches))
     wanted = result.ess[:looped].mean()
-    # A pilot run pays NumPyro's one-off costs, and finds how many draws give the same ESS.
-    draws = 2 * round(2000 * result.ess[0] / _plain_mcmc(singles[0], looped, 4000))
+    # Pilot runs pay NumPyro's one-off costs, and find how many draws give the same ESS.
+    pilots = [_plain_mcmc(single, looped + n, 1500) for n, single in enumerate(singles)]
+    draws = 2 * round(750 * wanted / np.mean(pilots))
     sizes, theirs = _timed(lambda: [_plain_mcmc(s, n, draws) for n, s in enumerate(singles)])
     detail = (
         f"{ours / runs:.2f} s a toy after {compiling:.0f} s of compiling, against "
