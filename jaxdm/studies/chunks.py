@@ -53,9 +53,11 @@ def run_chunk(chunk: Chunk) -> ToyResults:
         if chunk.warm_up:
             first = {role: dataset[:1] for role, dataset in datasets.items()}
             method.analyse(Toys(scenario, first, chunk.seed, runs[:1]), chunk.confidence)
-        start = time.perf_counter()
-        outcomes = method.analyse(Toys(scenario, datasets, chunk.seed, runs), chunk.confidence)
-        results.seconds[index] = time.perf_counter() - start
+        toys, start = Toys(scenario, datasets, chunk.seed, runs), time.perf_counter()
+        outcomes = method.analyse(toys, chunk.confidence)
+        # A slow method's small chunks must not charge a fast one for its padding.
+        padded = len(runs) + -len(runs) % method.block(toys)
+        results.seconds[index] = (time.perf_counter() - start) * len(runs) / padded
         for target, outcome in enumerate(outcomes):
             for quantity, estimate in enumerate(outcome):
                 place = index, target, quantity

@@ -12,7 +12,7 @@ from jaxdm.estimators.coupling import known_mass, with_estimated_mass, with_know
 from jaxdm.estimators.mass import mass_for_run
 from jaxdm.estimators.mass_methods import checked_method
 from jaxdm.estimators.reconstruction import reconstruct_run
-from jaxdm.experiment.batches import map_runs
+from jaxdm.experiment.batches import chunk_size_for, map_runs
 from jaxdm.studies.scenario import Scenario, Toys
 
 
@@ -36,6 +36,10 @@ class Method(abc.ABC):
     def cost(self) -> float:
         """Roughly its time for a toy, in units of an estimator's."""
         return 1.0
+
+    def block(self, toys: Toys) -> int:
+        """It works on a multiple of this many toys, however few it is given."""
+        return 1
 
     @abc.abstractmethod
     def check(self, scenario: Scenario) -> None:
@@ -71,6 +75,9 @@ class Estimator(Method):
     @property
     def label(self) -> str:
         return str(self.name or self.method)
+
+    def block(self, toys: Toys) -> int:
+        return chunk_size_for(max(dataset.energies.shape[-1] for dataset in toys.datasets.values()))
 
     def check(self, scenario: Scenario) -> None:
         for role in scenario.roles:
