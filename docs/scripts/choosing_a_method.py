@@ -40,6 +40,7 @@ STUDIES: dict[str, dict[str, Any]] = {
     "backgrounds": {**BACKGROUNDS, "methods": FAST, "toys": 1024},
     "halos-uncertain": {"halos": HALOS, **UNCERTAIN},
     "halos-free": {"halos": HALOS, **FREE},
+    "free-many": {"methods": [FAST[1], FREE["methods"]], "toys": 448},
     "halos-500": {"halos": HALOS, "events": 500, "methods": FAST, "toys": 256},
     "flat-background": {
         "background_fractions": [0.1, 0.2],
@@ -63,7 +64,6 @@ TIMED = [
     (UNCERTAIN["methods"], 128),
     (FREE["methods"], 64),
     (Likelihood(sample=True), 8),
-    (POSTERIOR["methods"], 4),
 ]
 
 
