@@ -34,6 +34,15 @@ STUDIES = {
     "one-sigma": {"masses": MASSES, "methods": ["score", "chi2"]},
     "two-sigma": {"masses": MASSES, "methods": "score", "confidence": jaxdm.TWO_SIGMA},
     "background": {"masses": MASSES[:3], "methods": "score", **WITH_BACKGROUND},
+    "all-methods": {
+        "masses": MASSES,
+        "methods": ["score", "chi2", "moment", "rate"],
+        "events": 50,
+        "targets": ["Si28", "Ge76"],
+        "halos": jaxdm.StandardHalo(),
+        "windows": (0, 100),
+        "mass_sources": "separate",
+    },
 }
 
 
@@ -54,6 +63,16 @@ def report(what: str, values: xr.DataArray, low: float, high: float) -> None:
         print(misses.map("{:.1%}".format).to_string())
 
 
+def report_skew() -> None:
+    """The mean and the median of |f_p|² from ten events, with nothing uncertain about the mass."""
+    wimp = jaxdm.Wimp(20.0, 1e-44)
+    unit = jaxdm.Detector("Si28", 1, (0, 100), background=jaxdm.ExponentialBackground(events=2))
+    detector = unit.replace(exposure=jaxdm.exposure_for(8, unit, wimp))
+    fp2 = jaxdm.estimate_coupling(jaxdm.simulate(detector, wimp, seed=0, runs=50_000), wimp.mass)
+    ratios = np.nan_to_num(fp2.value) / wimp.fp2
+    print(f"\n|f_p|² over the truth: mean {ratios.mean():.2f}, median {np.median(ratios):.2f}")
+
+
 def draw(one_sigma: xr.Dataset, path: Path) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(9.6, 3.4), sharey=True, layout="constrained")
     for ax, events in zip(map(axes_or_new, axes), one_sigma.events.values, strict=True):
@@ -66,6 +85,7 @@ def draw(one_sigma: xr.Dataset, path: Path) -> None:
             lines[0].set_label({"score": "score", "chi2": r"$\chi^2$"}[method])
         ax.set(xscale="log", ylim=(0, 1), xlabel=MASS_LABEL, title=f"{events:g} events")
         ax.set_xticks(MASSES, map(str, MASSES))
+        ax.set_xticks([], minor=True)
     axes[0].set_ylabel(r"Coverage of the 1$\sigma$ mass interval")
     axes[0].legend(frameon=False, loc="upper left", ncols=2)
     save_figure(figure, path)
@@ -75,18 +95,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
-    one, two, background = (load_or_run(name, folder) for name in STUDIES)
+    one, two, background, every = (load_or_run(name, folder) for name in STUDIES)
     score = one.sel(estimator="score")
     report("Score mass, 1σ coverage", score.mass_coverage, 0.64, 0.73)
     report("Score mass, 2σ coverage", two.mass_coverage, 0.93, 1)
     light = score.mass_deviation.sel(mass=slice(100), events=[50, 500])
     report("Median score mass, up to 100 GeV", light, -0.08, 0.08)
-    report("Median |f_p|, 20% declared background", background.fp_deviation, -0.04, 0.04)
+    for events in ([10], [50, 500]):
+        deviation = background.fp_deviation.sel(events=events)
+        report(f"Median |f_p|, 20% declared background, {events} events", deviation, -0.04, 0.04)
     report("|f_p|, 1σ coverage, 20% declared background", background.fp_coverage, 0.61, 0.75)
     chi2 = one.mass_coverage.sel(estimator="chi2")
     print("\nχ² mass, 1σ coverage: lowest, median, highest")
     others = [dim for dim in chi2.dims if dim not in ("targets", "window")]
     print(np.round(chi2.quantile([0, 0.5, 1], others).to_series().unstack("quantile"), 3))
+    print(every.mass_coverage.squeeze(drop=True).to_pandas().T.round(2))
+    report_skew()
     draw(one, folder / "coverage.png")
 
 

@@ -175,8 +175,8 @@ def _mass_notes(report: Report) -> Iterator[str]:
         return
     if set(report.masses) != {"score"}:
         yield (
-            "The paper's intervals are too narrow: at 1σ, that of chi2 holds the true mass in "
-            "about half of all experiments, not 68%. Quote the score interval."
+            "The paper's intervals are too narrow: from about 100 GeV up, their 1σ holds the true "
+            "mass in half of all experiments or fewer, not 68%. Quote the score interval."
         )
     if len(report.datasets) > 2:
         pair = " and ".join(report.names_used_by("chi2"))
