@@ -1,8 +1,6 @@
-import os
 from pathlib import Path
 
 import jax
-import jaxlib
 import pytest
 from hypothesis import settings
 
@@ -13,29 +11,6 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
-RUN_LONG = ("test_paper", "test_comparison", "test_compare", "test_cluster", "test_study")
-
-
-def pytest_addoption(parser):
-    parser.addoption(
-        "--optimised",
-        action="store_true",
-        help="compile exactly as for users; by default most tests use quicker compiler settings",
-    )
-
-
-def pytest_configure(config):
-    """Most of the tests' time is compilation. This XLA has a quicker code generator too."""
-    if jaxlib.__version__ == "0.10.2" and not config.getoption("--optimised"):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compilation(request):
-    """Fits and the paper's toys run for long enough to repay the optimiser."""
-    runs_long = request.path.parent.name == "likelihood" or request.path.stem in RUN_LONG
-    quick = not (runs_long or request.config.getoption("--optimised"))
-    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 @pytest.fixture(scope="session")
