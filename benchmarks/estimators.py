@@ -16,7 +16,7 @@ from jaxdm.core.threads import available_cores, map_in_threads
 from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.experiment.simulation import capacity_for
 
-RUNS, BASELINE_RUNS = 100_000, 300
+RUNS, BASELINE_RUNS = 100_000, 200
 WIMP, HALO = jaxdm.Wimp(100.0, 1e-44), jaxdm.ShiftedMaxwellian()
 Row = tuple[str, float, str]
 
@@ -30,7 +30,7 @@ def toys(events: int, runs: int) -> list[jaxdm.Dataset]:
     return [jaxdm.simulate(own, WIMP, HALO, seed=0, runs=runs) for own in detectors(events)]
 
 
-def seconds(function: Callable[[], object], repeats: int = 4) -> float:
+def seconds(function: Callable[[], object], repeats: int = 3) -> float:
     """The best of several calls, which leaves compilation out."""
     return min(timeit.repeat(function, number=1, repeat=repeats))
 

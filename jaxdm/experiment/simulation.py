@@ -160,7 +160,8 @@ def simulate(
 def _draw_all(
     source: Source, key: PRNGKeyArray, runs: range, padding: Scalar, capacity: int
 ) -> tuple[Any, Any]:
-    size, count = chunk_size_for(capacity), len(runs)
+    # Drawing is so light that in an estimator's chunks the calls would cost as much as the work.
+    size, count = 4 * chunk_size_for(capacity), len(runs)
     energies, weights = np.empty((count, capacity)), np.empty((count, capacity))
 
     def fill(start: int) -> bool:

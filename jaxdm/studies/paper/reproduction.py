@@ -59,12 +59,16 @@ def reproduce(
         setup: setups.paper_study(setup, masses, fractions, toys, seed)
         for setup, fractions in (setups.HEADLINE_FRACTIONS if quick else setups.FRACTIONS).items()
     }
-    with progress_reporter(progress, "Toys") as report:
+    with progress_reporter(progress, "Toys") as report, ThreadPoolExecutor(1) as aside:
+        if quick:
+            return Reproduction(_run_together(studies, report), [], {})
+        # These are mostly compilation, which leaves the cores free for the toys.
+        products = aside.map(setups.rate_product, (GERMANIUM, SILICON))
+        spectra = aside.map(lambda m: setups.mean_spectrum(m, toys, seed), setups.SPECTRUM_MASSES)
         results = _run_together(studies, report)
-    if quick:
-        return Reproduction(results, [], {})
-    spectra = [setups.mean_spectrum(mass, toys, seed) for mass in setups.SPECTRUM_MASSES]
-    return Reproduction(results, spectra, {t: setups.rate_product(t) for t in (GERMANIUM, SILICON)})
+    return Reproduction(
+        results, list(spectra), dict(zip((GERMANIUM, SILICON), products, strict=True))
+    )
 
 
 def _run_together(studies: Mapping[Setup, Study], report: Progress) -> dict[Setup, Any]:
