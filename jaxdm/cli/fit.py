@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.cli.options import check_outputs
 from jaxdm.core.errors import InputError, warn
-from jaxdm.core.files import require_writable
 
 if TYPE_CHECKING:
     from jaxdm.io.analysis_file import Analysis
@@ -75,7 +75,7 @@ def fit(
     from jaxdm.io.model_files import read_model
     from jaxdm.likelihood import fitting
 
-    _check_outputs(out, plot, overwrite)
+    check_outputs("--out", out, plot, overwrite)
     analysis = read_analysis(file)
     result = fitting.fit(
         analysis.datasets,
@@ -104,17 +104,6 @@ def _parse_prior(text: str) -> tuple[str, Any]:
             f"--prior takes a range, as in mass=1,100, or a value, as in mass=50, not {text!r}."
         ) from None
     return name.strip(), values[0] if len(values) == 1 else values
-
-
-def _check_outputs(out: Path | None, plot: Path | None, overwrite: bool) -> None:
-    if out and plot and out.resolve() == plot.resolve():
-        raise InputError("--out and --plot name the same file. Give each its own.")
-    if out:
-        require_writable(out, overwrite=overwrite)
-    if plot:
-        from jaxdm.plots.figures import require_figure_path
-
-        require_figure_path(plot, overwrite=overwrite)
 
 
 def _draw(result: "Fit", path: Path) -> None:

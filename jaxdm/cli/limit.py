@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.cli.options import check_outputs
 from jaxdm.core.errors import InputError
-from jaxdm.core.files import require_writable
 
 if TYPE_CHECKING:
     from jaxdm.io.analysis_file import Analysis
@@ -54,7 +54,7 @@ def limit(
     from jaxdm.limits.exclusion import upper_limits
 
     chosen_masses = None if masses is None else _parse_masses(masses)
-    _check_outputs(plot, csv, overwrite)
+    check_outputs("--csv", csv, plot, overwrite)
     analysis = read_analysis(file)
     limits = upper_limits(
         analysis.datasets, chosen_masses, method=method, confidence=confidence, halo=analysis.halo
@@ -77,17 +77,6 @@ def _parse_masses(text: str) -> list[float]:
         raise InputError(
             f"--masses takes numbers in GeV with commas between them, as in 5,10,100, not {text!r}."
         ) from None
-
-
-def _check_outputs(plot: Path | None, csv: Path | None, overwrite: bool) -> None:
-    if plot and csv and plot.resolve() == csv.resolve():
-        raise InputError("--plot and --csv name the same file. Give each its own.")
-    if csv:
-        require_writable(csv, overwrite=overwrite)
-    if plot:
-        from jaxdm.plots.figures import require_figure_path
-
-        require_figure_path(plot, overwrite=overwrite)
 
 
 def _print_json(analysis: "Analysis", limits: "UpperLimits") -> None:
