@@ -1,5 +1,6 @@
 """A model with its detectors, halo, priors and events: what every kind of fit starts from."""
 
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -28,6 +29,9 @@ Events: TypeAlias = tuple[tuple[Any, Any], ...]
 
 _BACKGROUND_MODES = ("declared", "ignore")
 _HALO_PARAMETERS = ("v0", "v_escape", "v_max", "density", "shells")
+# NumPyro keeps one stack of handlers for all threads, so only one may run a model at a time.
+# Models run only while JAX traces them: compiled code never waits here.
+_HANDLER_STACK = threading.RLock()
 
 
 class Setup(eqx.Module):
@@ -51,7 +55,8 @@ class Setup(eqx.Module):
 
         model = handlers.substitute(self.model.function, substitute_fn=substitute)
         priors = self.priors if priors is None else priors
-        return handlers.trace(model).get_trace(self.datasets(events), self.halo, priors)
+        with _HANDLER_STACK:
+            return handlers.trace(model).get_trace(self.datasets(events), self.halo, priors)
 
 
 @dataclass(frozen=True)

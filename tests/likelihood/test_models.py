@@ -1,5 +1,8 @@
 import pickle
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -14,6 +17,7 @@ from jaxdm import InputError
 from jaxdm.io.model_files import read_model
 from jaxdm.likelihood.best_fits import best_fit
 from jaxdm.likelihood.models import MODELS, model_from_source
+from jaxdm.likelihood.problem import make_problem
 from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed
 
 FOLDER = Path(__file__).parents[2] / "models"
@@ -139,6 +143,24 @@ def test_a_plain_numpyro_model_is_profiled_without_its_priors_shape(germanium, q
     for name in ("mass", "cross_section"):
         found, wanted = getattr(result.best_fit, name), getattr(expected, name)
         np.testing.assert_allclose([found.lower, found.upper], [wanted.lower, wanted.upper], 2e-3)
+
+
+def test_models_in_two_threads_do_not_see_each_others_sites(quick_compilation):
+    both_inside = threading.Barrier(2)
+    run = jaxdm.Dataset(jaxdm.Detector("Ge76", 1.0, (0, 100)), [])
+
+    def parameters(own):
+        def model(datasets, halo, priors):
+            with suppress(threading.BrokenBarrierError):
+                both_inside.wait(timeout=1)
+            for name in ("mass", "cross_section", own):
+                numpyro.sample(name, dist.Uniform(1.0, 2.0))
+
+        return list(make_problem([run], model, None, None, "declared").priors)
+
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(parameters, "ab"))
+    assert found == [["mass", "cross_section", "a"], ["mass", "cross_section", "b"]]
 
 
 def test_models_survive_pickling_without_their_file(tmp_path):
