@@ -104,12 +104,15 @@ def _best_at_mass(
 
 
 def fit_without_wimp(surface: Surface, runs: NDArray) -> NDArray:
-    """The lowest −ln L of the background alone."""
+    """The lowest −ln L of the background alone; infinite if it cannot give every event."""
     start = np.tile(surface.start, (len(runs), 1))
     start[:, MASS], start[:, CROSS_SECTION] = surface.upper[MASS], _NO_WIMP
     box = box_with(surface, start, [MASS, CROSS_SECTION])
     hessian = rough_hessian(np.zeros(len(runs)), start.shape[1])
-    return minimise(objective_of(surface, runs), start, box, hessian, PRECISION).value
+    found = minimise(objective_of(surface, runs), start, box, hessian, PRECISION)
+    # The slope in ln σ counts the events that even this faint a WIMP has to explain.
+    uncovered = -surface(runs, found.point).gradient[:, CROSS_SECTION]
+    return np.where(uncovered > PRECISION, np.inf, found.value)
 
 
 def descend(surface: Surface, runs: NDArray, start: NDArray) -> Minima:

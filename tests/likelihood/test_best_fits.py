@@ -89,6 +89,14 @@ def test_gain_and_likelihood_match_an_independent_likelihood(germanium):
     assert result.best_fit.gain == pytest.approx(2 * (without - likelihood(point)), abs=5e-3)
 
 
+def test_the_gain_is_infinite_if_no_background_covers_an_event(germanium, padded):
+    assert best_fit(germanium(), background="ignore").gain == np.inf
+    below_50 = jaxdm.ExponentialBackground(events=8, uncertainty=0.3, window=(0, 50))
+    detector = germanium().detector.replace(background=below_50)
+    assert best_fit(padded(detector, [3.0, 12.0, 60.0])).gain == np.inf
+    assert np.isfinite(best_fit(padded(detector, [3.0, 12.0, 40.0])).gain)
+
+
 def test_known_mass_without_background_is_a_poisson_count(germanium):
     run = germanium()
     result = best_fit(run, priors={"mass": 50}, background="ignore")
