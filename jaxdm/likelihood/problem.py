@@ -93,7 +93,7 @@ def make_problem(
         raise InputError("Fits compile and batch themselves. Call them outside jit and vmap.")
     if background not in _BACKGROUND_MODES:
         raise unknown_name("treatment of background", background, _BACKGROUND_MODES)
-    model, halo, declared = checked_model(model), checked_halo(halo), _named(datasets)
+    model, halo, declared = checked_model(model), checked_halo(halo), by_name(datasets)
     batch_shape = _batch_shape(declared)
     named = {name: _as_fitted(dataset, background) for name, dataset in declared.items()}
     given = _checked_priors(priors)
@@ -145,7 +145,8 @@ def _events(datasets: Datasets, runs: NDArray | int) -> Events:
     return tuple((pick(dataset.energies), pick(dataset.weights)) for dataset in datasets.values())
 
 
-def _named(datasets: Sequence[Any]) -> dict[str, Dataset]:
+def by_name(datasets: Sequence[Any]) -> dict[str, Dataset]:
+    """The data sets as a model sees them, from several or from one dict of them."""
     if len(datasets) == 1 and isinstance(datasets[0], Mapping):
         pairs = [(str(name), checked_dataset(dataset)) for name, dataset in datasets[0].items()]
     else:

@@ -54,7 +54,9 @@ class _Row(NamedTuple):
 
 def compare_on_data(data: Data, methods: Mapping[str, Method], report: Progress) -> xr.Dataset:
     fits = {label: own for label, own in methods.items() if isinstance(own, Likelihood)}
-    parameters = {label: _parameters(fit.loaded_model, data) for label, fit in fits.items()}
+    parameters = {
+        label: fit.own_parameters(data.datasets, data.halo) for label, fit in fits.items()
+    }
     rows: dict[str, _Row] = {}
     for label, method in methods.items():
         report(len(rows), len(methods))
@@ -103,14 +105,6 @@ def _estimate(method: Estimator, data: Data) -> tuple[Outcome, list[str]]:
     found = reconstruct(*chosen, density=density, confidence=level, **options)
     index = used.index(data.heaviest)
     return Outcome(found.mass, found.couplings[index], found.cross_sections[index]), used
-
-
-def _parameters(model: Any, data: Data) -> set[str]:
-    """The names of the model's own priors. The fit itself reports a fault in them."""
-    try:
-        return set(model.default_priors(data.datasets, data.halo) if model.default_priors else ())
-    except Exception:
-        return set()
 
 
 def _priors_for(label: str, parameters: Mapping[str, set[str]], data: Data) -> dict[str, Any]:

@@ -108,17 +108,28 @@ class Likelihood(Method):
         seed: int,
     ) -> Outcome:
         """Fit one run of named data sets, with chains as long as those of ``fit``."""
-        arguments = self._arguments(list(datasets.values()), halo, known)
+        arguments = self._arguments([datasets], halo, known)
         sampler = {"seed": seed, "chains": 4, "warmup": 500, "draws": 1000}
         return self._solve([datasets], {**arguments, "confidence": confidence}, sampler)
 
-    def _arguments(self, datasets: list[Dataset], halo: Halo, known: KnownMass) -> dict[str, Any]:
-        from jaxdm.likelihood.known_mass import knowing_mass
+    def own_parameters(self, datasets: Mapping[str, Dataset], halo: Halo) -> set[str]:
+        """The names of the model's default priors. The fit itself reports a fault in them."""
+        defaults = self.loaded_model.default_priors
+        try:
+            return set(defaults(datasets, self.halo or halo) if defaults else ())
+        except Exception:
+            return set()
 
-        model, priors = self.loaded_model, self.priors
-        if all(dataset.detector.background is None for dataset in datasets):
+    def _arguments(self, data: list[Any], halo: Halo, known: KnownMass) -> dict[str, Any]:
+        from jaxdm.likelihood.known_mass import knowing_mass
+        from jaxdm.likelihood.problem import by_name
+
+        model, priors, datasets = self.loaded_model, self.priors, by_name(data)
+        if all(dataset.detector.background is None for dataset in datasets.values()):
             # A grid may declare its background at some points only.
-            priors = {key: x for key, x in priors.items() if not key.startswith("background_")}
+            idle = {key for key in priors if key.startswith("background_")}
+            idle -= self.own_parameters(datasets, halo)
+            priors = {key: prior for key, prior in priors.items() if key not in idle}
         if known is not None:
             model, priors = knowing_mass(model, priors, *known)
         assumed = halo if self.halo is None else self.halo

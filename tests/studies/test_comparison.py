@@ -191,6 +191,15 @@ def test_the_files_priors_go_to_the_models_that_have_them(model_file):
         compare(run, methods, mass=50, priors={"bost": 4})
 
 
+def test_a_models_own_background_keeps_its_prior_where_none_is_declared(model_file):
+    model_file.write_text(MODEL.replace("boost", "background_Ge76"))
+    priors = {"background_Ge76": 4, "background_Si28": 1}
+    result = compare(jaxdm.Study(**KNOWN), Likelihood(jaxdm.read_model(model_file), priors=priors))
+    counts = toys_of(jaxdm.Study(**KNOWN))["Ge76"].count
+    found = result["cross_section_toy_value"].values.ravel()
+    assert_allclose(found, 1e-44 * counts / 50 / 4, rtol=3e-3)
+
+
 @pytest.mark.parametrize(
     ("targets", "method", "reason"),
     [
