@@ -35,7 +35,7 @@ class Fixed(Prior):
     kind = "fixed"
     value: Numbers
 
-    def __init__(self, value: float) -> None:
+    def __init__(self, value: Numbers) -> None:
         self.value = _finite("A fixed value", value)
 
     def distribution(self) -> dist.Distribution:
@@ -158,7 +158,7 @@ def lowest_value(prior: Prior) -> float:
 def _parse(name: str, given: Any) -> Prior:
     if isinstance(given, Mapping):
         return _from_table(dict(given))
-    if isinstance(given, int | float):
+    if isinstance(given, int | float | np.number):
         return Fixed(given)
     if isinstance(given, list | tuple | np.ndarray) and len(given) == 2:
         return (LogUniform if name in WIMP_PARAMETERS else Uniform)(*given)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from jaxdm import InputError
@@ -18,6 +19,7 @@ from jaxdm.likelihood.priors import (
         ("mass", [1, 100], LogUniform(1, 100)),
         ("v0", (200, 250), Uniform(200, 250)),
         ("mass", 50, Fixed(50)),
+        ("mass", np.int64(50), Fixed(50)),
         ("v0", {"kind": "normal", "mean": 220, "sigma": 10}, Normal(220, 10)),
         ("density", {"kind": "log-normal", "median": 0.4, "sigma": 0.2}, LogNormal(0.4, 0.2)),
         ("shells", {"kind": "dirichlet", "size": 6}, Dirichlet(6)),
