@@ -41,6 +41,5 @@ def r_hat_and_ess(draws: NDArray) -> tuple[float, float]:
     """The rank-normalised split R-hat and the bulk effective sample size of [chain, draw]."""
     if np.any(np.ptp(draws, axis=1) == 0):  # a chain that never moved
         return np.inf, 0.0
-    # ArviZ takes numbers as small as a cross section for constant.
-    scaled = np.asarray(draws) / np.abs(draws).max()
-    return float(arviz().rhat(scaled)), float(arviz().ess(scaled))
+    # Both work on ranks. ArviZ's other methods take numbers as small as 1e-44 for constant.
+    return float(arviz().rhat(draws, method="rank")), float(arviz().ess(draws, method="bulk"))
