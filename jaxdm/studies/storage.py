@@ -32,7 +32,10 @@ def load_study(path: str | Path) -> xr.Dataset:
     try:
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"{path} is no NetCDF file, or is damaged ({error}).") from error
+        raise InputError(
+            f"{path} is no NetCDF file, or is damaged ({error}). Give the file that a study or a "
+            "comparison wrote, or run it again."
+        ) from error
     if result.attrs.get("format") != FORMAT:
         raise InputError(f"{path} holds no jaxdm study. Open a fit with jaxdm.load_fit.")
     _require_readable(path, result.attrs["format_version"], FORMAT_VERSION)
