@@ -99,9 +99,11 @@ _DAYS = {
     **dict.fromkeys(("y", "yr", "year"), 365.25),
 }
 _TIMES = r"[\s·⋅×x*._-]*"
+# The s of "tonnes" is a plural, never seconds.
+_MASS = rf"(?P<mass>(?-i:(?!Mg)){'|'.join(_KILOGRAMS)})(?!s$)s?"
 _EXPOSURE = re.compile(
     r"(?P<amount>[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
-    rf"(?:(?P<mass>(?-i:(?!Mg)){'|'.join(_KILOGRAMS)})s?{_TIMES}(?P<time>{'|'.join(_DAYS)})s?)?",
+    rf"(?:{_MASS}{_TIMES}(?P<time>{'|'.join(_DAYS)})s?)?",
     re.IGNORECASE | re.ASCII,
 )
 

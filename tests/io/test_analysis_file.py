@@ -185,6 +185,9 @@ def test_events_that_all_miss_the_window_hint_at_the_unit(read):
         ("1.2e4 kg·day", 12000),
         ("48 KG * h", 2),
         ("5 kgd", 5),
+        ("2 tonnes days", 2000),
+        ("86400 kg s", 1),
+        ("86400 kgseconds", 1),
     ],
 )
 def test_exposures(text, kg_days):
@@ -194,4 +197,10 @@ def test_exposures(text, kg_days):
 @pytest.mark.parametrize("text", ["1,300 kg day", "3 kg", "3 kg/day", "1 Mg day", "-1 g d", "", 0])
 def test_bad_exposures(text):
     with pytest.raises(InputError, match="exposure"):
+        parse_exposure(text)
+
+
+@pytest.mark.parametrize("text", ["1.3 tonnes", "2 tons", "100 kgs", "24 GRAMS"])
+def test_a_mass_in_the_plural_is_not_an_exposure_in_seconds(text):
+    with pytest.raises(InputError, match="and a time"):
         parse_exposure(text)
