@@ -8,7 +8,7 @@ import click
 
 from jaxdm.cli.cache import cache_folder
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import refuse_options
+from jaxdm.cli.options import check_outputs, refuse_options
 from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -94,7 +94,8 @@ def analyze(file: Path, **given: Any) -> None:
     options.speeds |= bool(options.plot_speeds)
     options.sensitivity |= bool(options.plot_sensitivity)
     _refuse_idle_options(options)
-    _check_plot_paths(options)
+    plots = [given[name] for name in _PLOTS]
+    check_outputs(file, None, *plots, overwrite=options.overwrite)
     fractions = _fractions(options.fractions)
     read = _read_analysis_file if file.suffix.lower() == ".toml" else _read_event_file
     with stored_executables(_private_cache()):
@@ -104,7 +105,7 @@ def analyze(file: Path, **given: Any) -> None:
             report.speed_distributions(options.bins) if options.speeds else None,
             report.sensitivity(fractions) if options.sensitivity else None,
         )
-        if _plot_paths(options):
+        if any(plots):
             _draw(report, extras, options)
     (print_report_json if options.as_json else print_report)(report, extras)
 
@@ -124,20 +125,6 @@ def _refuse_idle_options(options: SimpleNamespace) -> None:
         refuse_options("bins", "it goes with --speeds.")
     if not options.sensitivity:
         refuse_options("fractions", "it goes with --sensitivity.")
-
-
-def _plot_paths(options: SimpleNamespace) -> list[Path]:
-    return [path for name in _PLOTS if (path := getattr(options, name))]
-
-
-def _check_plot_paths(options: SimpleNamespace) -> None:
-    paths = _plot_paths(options)
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("Two plots name the same file. Give each its own.")
-    for path in paths:
-        from jaxdm.plots.figures import require_figure_path
-
-        require_figure_path(path, overwrite=options.overwrite)
 
 
 def _fractions(text: str) -> list[float]:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import refuse_options
+from jaxdm.cli.options import check_outputs, refuse_options
 from jaxdm.cli.study_output import resumable, runner_options
 from jaxdm.core.errors import InputError
 
@@ -77,7 +77,7 @@ def compare(
         keys = ("toys", "seed", "keep_toys", "confidence")
         changes = {key: given.pop(key) for key in keys if key in given}
         out = out or file.with_name(f"{file.stem}-compare.nc")
-    _check_outputs(file, out, plot, overwrite)
+    check_outputs(file, out, plot, overwrite=overwrite, resumes=not is_data)
     loaded = [read_model(model) for model in models]
     source = read_comparison(file, loaded, **changes)
     usual = list(getattr(source, "methods", {}).values()) or comparison.DEFAULT_METHODS
@@ -118,16 +118,6 @@ def _methods(usual: Any, models: list[Any], sample: bool) -> list[Any]:
         if not fit.sample and all(posterior.label != method.label for method in methods):
             methods.append(posterior)
     return methods
-
-
-def _check_outputs(file: Path, out: Path | None, plot: Path | None, overwrite: bool) -> None:
-    paths = [path.resolve() for path in (file, out, plot) if path]
-    if len(set(paths)) < len(paths):
-        raise InputError("FILE, --out and --plot must be different files. Give each its own.")
-    if plot:
-        from jaxdm.plots.figures import require_figure_path
-
-        require_figure_path(plot, overwrite=overwrite)
 
 
 def _draw(result: Any, path: Path) -> None:

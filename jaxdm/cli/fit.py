@@ -75,7 +75,7 @@ def fit(
     from jaxdm.io.model_files import read_model
     from jaxdm.likelihood import fitting
 
-    check_outputs("--out", out, plot, overwrite)
+    check_outputs(file, out, plot, overwrite=overwrite)
     analysis = read_analysis(file)
     result = fitting.fit(
         analysis.datasets,

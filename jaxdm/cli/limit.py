@@ -54,7 +54,7 @@ def limit(
     from jaxdm.limits.exclusion import upper_limits
 
     chosen_masses = None if masses is None else _parse_masses(masses)
-    check_outputs("--csv", csv, plot, overwrite)
+    check_outputs(file, csv, plot, overwrite=overwrite)
     analysis = read_analysis(file)
     limits = upper_limits(
         analysis.datasets, chosen_masses, method=method, confidence=confidence, halo=analysis.halo

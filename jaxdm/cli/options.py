@@ -22,13 +22,22 @@ def refuse_options(names: str, reason: str) -> None:
         raise InputError(f"{', '.join(given)} cannot be used here: {reason}")
 
 
-def check_outputs(option: str, path: Path | None, plot: Path | None, overwrite: bool) -> None:
-    """Raise, before any work, unless this option's file and that of --plot can both be written."""
-    if path and plot and path.resolve() == plot.resolve():
-        raise InputError(f"{option} and --plot name the same file. Give each its own.")
-    if path:
-        require_writable(path, overwrite=overwrite)
-    if plot:
+def check_outputs(
+    file: Path, out: Path | None, *plots: Path | None, overwrite: bool, resumes: bool = False
+) -> None:
+    """Raise, before any work, unless every output can be written, and none replaces ``file``.
+
+    If the command ``resumes``, the study runner decides whether an existing ``out`` may stay.
+    """
+    paths = [path.resolve() for path in (file, out, *plots) if path]
+    if twice := [path for path in paths if paths.count(path) > 1]:
+        raise InputError(
+            f"{twice[0]} is named twice, but FILE and the outputs must be different files. Give "
+            "each its own."
+        )
+    if out:
+        require_writable(out, overwrite=overwrite or resumes)
+    for plot in filter(None, plots):
         from jaxdm.plots.figures import require_figure_path
 
         require_figure_path(plot, overwrite=overwrite)

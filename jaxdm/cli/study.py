@@ -9,8 +9,8 @@ import click
 
 from jaxdm.cli import study_output as shown
 from jaxdm.cli.command import Command, json_option, overwrite_option
+from jaxdm.cli.options import check_outputs
 from jaxdm.cli.output import number, print_json, print_table, print_text
-from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,7 +68,9 @@ def study(
     changes = {"toys": toys, "seed": seed, "keep_toys": keep_toys}
     described = read_study(file, **{key: x for key, x in changes.items() if x is not None})
     out = out or file.with_suffix(".nc")
-    _check_outputs(file, out, plot, described, running["overwrite"])
+    check_outputs(file, out, plot, overwrite=running["overwrite"], resumes=True)
+    if plot:
+        _require_drawable(described)
     with shown.resumable():
         result = run_study(described, out, progress=True, **running)
     if plot:
@@ -95,20 +97,12 @@ def study(
     print_text(f"The whole result, with Monte Carlo errors, is in {out}.")
 
 
-def _check_outputs(
-    file: Path, out: Path, plot: Path | None, described: "Study", overwrite: bool
-) -> None:
-    paths = [path.resolve() for path in (file, out, plot) if path]
-    if len(set(paths)) < len(paths):
-        raise InputError("FILE, --out and --plot must be different files. Give each its own.")
-    if plot:
-        from jaxdm.plots.figures import require_figure_path
-        from jaxdm.plots.study import require_few_panels
+def _require_drawable(described: "Study") -> None:
+    from jaxdm.plots.study import require_few_panels
 
-        require_figure_path(plot, overwrite=overwrite)
-        per_panel = len(described.axes["mass"]) * len(described.axes["background_fraction"])
-        outcomes = len(described.methods) * len(described.coupling_targets)
-        require_few_panels(described.points // per_panel * outcomes)
+    per_panel = len(described.axes["mass"]) * len(described.axes["background_fraction"])
+    outcomes = len(described.methods) * len(described.coupling_targets)
+    require_few_panels(described.points // per_panel * outcomes)
 
 
 def _print_points(result: "xr.Dataset") -> None:

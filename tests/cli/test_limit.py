@@ -70,10 +70,17 @@ def test_an_existing_file_is_kept_unless_asked(run, tmp_path):
         ("--masses 5,nan", "finite"),
         ("--confidence 90", "90% is 0.9"),
         ("--plot limits.doc", "no image format"),
-        ("--plot a.png --csv a.png", "same file"),
+        ("--plot a.png --csv a.png", "different files"),
     ],
 )
 def test_bad_input(run, arguments, message):
     result = run(arguments)
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
+
+
+def test_the_analysis_file_is_never_replaced_by_the_result(run, tmp_path):
+    result = run("--csv run.toml --overwrite")
+    assert result.exit_code == 2
+    assert "different files" in result.stderr
+    assert (tmp_path / "run.toml").read_text() == ANALYSIS

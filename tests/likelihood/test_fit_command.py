@@ -51,7 +51,8 @@ def test_tables_show_the_priors_and_a_model_file_is_used(tmp_path):
         (["--prior", "mass"], "mass=1,100"),
         (["--prior", "mass=9,2"], "lower end first"),
         (["--draws", "0"], "number of draws"),
-        (["--out", CDMS], "--overwrite"),
+        (["--out", ROOT / "README.md"], "--overwrite"),
+        (["--out", CDMS], "different files"),
         (["--plot", "fit.txt"], "image format"),
     ],
 )
