@@ -9,6 +9,7 @@ import click
 from jaxdm.cli.cache import cache_folder
 from jaxdm.cli.command import Command, json_option, overwrite_option
 from jaxdm.cli.options import check_outputs, refuse_options
+from jaxdm.cli.startup import lasting_imports
 from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -87,8 +88,9 @@ def analyze(file: Path, **given: Any) -> None:
     FILE is an analysis file (.toml), or a list of recoil energies, which needs --target,
     --exposure, --window and --mass. The mass can be reconstructed only from two or more targets.
     """
-    from jaxdm.cli.analyze_output import Extras, print_report, print_report_json
-    from jaxdm.core.executables import stored_executables
+    with lasting_imports():
+        from jaxdm.cli.analyze_output import Extras, print_report, print_report_json
+        from jaxdm.core.executables import stored_executables
 
     options = SimpleNamespace(**given)
     options.speeds |= bool(options.plot_speeds)

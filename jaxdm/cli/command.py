@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from jaxdm.cli.cache import compilation_cache
+from jaxdm.cli.startup import lasting_imports
 from jaxdm.core.errors import InputError, JaxdmWarning
 from jaxdm.core.precision import enable_float64
 
@@ -36,7 +37,8 @@ class Command(click.Command):
         )
 
     def invoke(self, ctx: click.Context) -> Any:
-        enable_float64()
+        with lasting_imports():
+            enable_float64()
         cache = nullcontext if ctx.params.pop("no_cache") else compilation_cache
         shown: set[str] = set()
 
