@@ -29,7 +29,6 @@ _STATISTICS = {
 _COORDINATES = {
     "mass": "{:g} GeV",
     "events": "{:g} events",
-    "background_fraction": "{:.0%} background",
     "window": "{} keV",
     "mass_source": "{} mass",
 }
@@ -53,6 +52,8 @@ def _data_figure(result: xr.Dataset) -> Figure:
 
 def plot_estimates(result: xr.Dataset, quantity: str = "mass", ax: Axes | None = None) -> Axes:
     """Each method's ``"mass"``, ``"cross_section"`` or ``"fp2"`` on real data."""
+    if quantity not in _AXIS_LABELS:
+        raise unknown_name("quantity", quantity, _AXIS_LABELS)
     ax = axes_or_new(ax)
     numbers = np.array([result[f"{quantity}_{part}"] for part in ("value", "lower", "upper")])
     drawable = numbers[np.isfinite(numbers) & (numbers > 0)]
@@ -175,4 +176,6 @@ def _at(array: xr.DataArray, place: dict[str, Any]) -> float:
 def _described(dim: str, value: Any) -> str:
     if dim == "declared":
         return "declared" if value else "undeclared"
+    if dim == "background_fraction":
+        return f"{100 * value:.3g}% background"
     return _COORDINATES.get(dim, "{}").format(value)
