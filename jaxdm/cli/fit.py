@@ -77,20 +77,28 @@ def fit(
 
     check_outputs(file, out, plot, overwrite=overwrite)
     analysis = read_analysis(file)
+    priors = analysis.priors | dict(map(_parse_prior, prior_texts))
+    if analysis.mass is not None and "mass" not in priors:
+        warn(
+            f"The known mass in {file} is not used: this command fits the mass. Fix it with "
+            f"--prior mass={analysis.mass:g}, or use jaxdm compare, which includes its error."
+        )
     result = fitting.fit(
         analysis.datasets,
         model=read_model(model),
         halo=analysis.halo,
-        priors=analysis.priors | dict(map(_parse_prior, prior_texts)),
+        priors=priors,
         sample=not no_sample,
         **{name: value for name, value in settings.items() if value is not None},
     )
-    if as_json:
-        print_json(result.to_dict() | {"datasets": _event_counts(analysis)})
-    else:
-        _print_tables(analysis, result)
-    if out:
-        save_fit(result, out, overwrite=overwrite)
+    try:
+        if as_json:
+            print_json(result.to_dict() | {"datasets": _event_counts(analysis)})
+        else:
+            _print_tables(analysis, result)
+    finally:  # neither a closed pipe nor a full disk may cost the whole fit
+        if out:
+            save_fit(result, out, overwrite=overwrite)
     if plot:
         _draw(result, plot)
 

@@ -18,7 +18,7 @@ def read_model(name_or_path: str | Path) -> Model:
     if not path.is_file():
         raise InputError(f"There is no model file {path}. Check the path.")
     try:
-        return model_from_source(path.read_text(encoding="utf-8"), str(path))
+        return model_from_source(path.read_text(encoding="utf-8-sig"), str(path))
     except InputError:
         raise
     except Exception as error:

@@ -35,7 +35,8 @@ def test_cdms_silicon_gives_the_published_best_fit(tmp_path):
 
 def test_tables_show_the_priors_and_a_model_file_is_used(tmp_path):
     (model := tmp_path / "mine.py").write_text(
-        "from jaxdm.likelihood.models import fixed_halo as model\nNOTE = 'My own model.'\n"
+        "from jaxdm.likelihood.models import fixed_halo as model\nNOTE = 'My own model.'\n",
+        encoding="utf-8-sig",  # as some Windows editors save it
     )
     done = run(CDMS, "--no-sample", "--prior", "mass=2,50", "--model", model)
     assert done.exit_code == 0
@@ -60,6 +61,25 @@ def test_bad_input_exits_with_one_message(arguments, message):
     done = run(CDMS, *arguments)
     assert (done.exit_code, done.stdout) == (2, "")
     assert message in done.stderr
+
+
+@pytest.mark.parametrize(("priors", "is_told"), [([], True), (["--prior", "mass=9"], False)])
+def test_a_known_mass_is_not_passed_over_in_silence(tmp_path, priors, is_told):
+    (file := tmp_path / "known.toml").write_bytes(b"mass = 9\n" + Path(CDMS).read_bytes())
+    done = run(file, *priors, "--draws", 0)  # which stops it before it compiles
+    assert "number of draws" in done.stderr
+    assert ("--prior mass=9" in done.stderr) == is_told
+
+
+def test_the_fit_is_saved_though_its_reader_has_gone(tmp_path, monkeypatch):
+    def closed_pipe(_):
+        raise BrokenPipeError
+
+    saved = load_fit(ROOT / "tests" / "data" / "fit-v1.nc")
+    monkeypatch.setattr("jaxdm.likelihood.fitting.fit", lambda *_, **__: saved)
+    monkeypatch.setattr("jaxdm.cli.output.print_json", closed_pipe)
+    assert run(CDMS, "--json", "--out", tmp_path / "fit.nc").exit_code == 1
+    assert load_fit(tmp_path / "fit.nc").parameters == saved.parameters
 
 
 def test_arviz_is_imported_quietly_on_its_first_day(tmp_path, monkeypatch):
