@@ -77,10 +77,11 @@ _EXPLANATIONS = {
 }
 
 
-def first_failure(*checks: tuple[Any, Any]) -> jax.Array:
-    """The status of the first ``(failed, status)`` pair that failed, or ``OK``."""
+def first_failure(*checks: tuple[Any, Any] | jax.Array) -> jax.Array:
+    """The first failure, or ``OK``. A check is a ``(failed, status)`` pair, or a status."""
     result = jnp.int32(Status.OK.value)
-    for failed, status in reversed(checks):
+    for check in reversed(checks):
+        failed, status = check if isinstance(check, tuple) else (check != Status.OK.value, check)
         result = jnp.where(failed, jnp.int32(status), result)
     return result
 

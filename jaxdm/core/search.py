@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-Curve = Callable[[Array], Array]
+from jaxdm.core.validation import Numbers, Scalar
+
+Curve = Callable[[Numbers], Array]
 
 
 @jax.custom_jvp
@@ -73,41 +75,46 @@ def find_roots(function: Curve, bracket: Bracket, steps: int) -> Array:
 
 
 class Samples(NamedTuple):
-    """A function's values at evenly spaced points."""
+    """A function's values at evenly spaced points from ``start`` to ``stop``."""
 
-    points: Float[Array, " n"]
-    values: Float[Array, " n"]
+    start: Scalar
+    stop: Scalar
+    values: Numbers
+
+    def point(self, index: Numbers) -> Array:
+        """Exact at both ends, which mean a mass of zero or infinity."""
+        last = len(self.values) - 1
+        inside = self.start + (self.stop - self.start) / last * jnp.maximum(index, 0)
+        return jnp.where(index >= last, self.stop, inside)
 
     def lowest(self) -> Array:
-        return self.points[jnp.argmin(self.values)]
+        return self.point(jnp.argmin(self.values))
 
     def around_lowest(self) -> tuple[Array, Array]:
-        centre, spacing = self.lowest(), self.points[1] - self.points[0]
-        start, stop = self.points[0], self.points[-1]
-        return jnp.maximum(centre - spacing, start), jnp.minimum(centre + spacing, stop)
+        index = jnp.argmin(self.values)
+        return self.point(index - 1), self.point(index + 1)
 
     def vertex(self) -> Array:
         """The minimum of the parabola through the three lowest points, kept within the range."""
-        middle = jnp.clip(jnp.argmin(self.values), 1, len(self.values) - 2)
-        before, at, after = (self.values[middle + shift] for shift in (-1, 0, 1))
-        curvature, spacing = before - 2 * at + after, self.points[1] - self.points[0]
-        vertex = self.points[middle] + spacing * (before - after) / (2 * curvature)
+        lowest = jnp.argmin(self.values)
+        middle = jnp.clip(lowest, 1, len(self.values) - 2)
+        before, at, after = jax.lax.dynamic_slice_in_dim(self.values, middle - 1, 3)
+        curvature = before - 2 * at + after
+        vertex = middle + (before - after) / (2 * curvature)
         usable = (curvature > 0) & jnp.isfinite(vertex)
-        return jnp.where(usable, jnp.clip(vertex, self.points[0], self.points[-1]), self.lowest())
+        return self.point(jnp.where(usable, vertex, lowest))
 
 
 def zoom_to_minimum(
-    function: Curve, start: Array, stop: Array, *, points: int, passes: int
+    function: Curve, start: Scalar, stop: Scalar, *, points: int, passes: int
 ) -> Samples:
     """Sample a range, then the two cells around the lowest point, and so on. NaN counts as high."""
     shares = np.linspace(0, 1, points)
 
-    def step(_: int, state: tuple[tuple[Array, Array], Samples]) -> tuple:
+    def step(_: int, state: tuple[tuple[Scalar, Scalar], Samples]) -> tuple:
         (low, high), _samples = state
-        grid = low * (1 - shares) + high * shares
-        values = function(grid)
-        samples = Samples(grid, jnp.where(jnp.isnan(values), jnp.inf, values))
+        values = function(low * (1 - shares) + high * shares)
+        samples = Samples(low, high, jnp.where(jnp.isnan(values), jnp.inf, values))
         return samples.around_lowest(), samples
 
-    nothing = Samples(jnp.zeros(points), jnp.zeros(points))
-    return jax.lax.fori_loop(0, passes, step, ((start, stop), nothing))[1]
+    return jax.lax.fori_loop(0, passes, step, ((start, stop), Samples(start, stop, 0 * shares)))[1]

@@ -58,7 +58,7 @@ def fit_bin(dataset: Dataset, low: Scalar, high: Scalar) -> BinFit:
 
     inside = (energies >= low) & ((energies < high) | (high >= detector.window[1]))
     weights = jnp.where(inside, dataset.weights, 0.0)
-    events = (weights > 0).sum(dtype=jnp.int32)
+    events = (weights > 0).sum(dtype=float)
     count, offset = sums(energies, weights)
     if (background := detector.background) is not None:
         nodes, widths = gauss_legendre(jnp.clip(background.grid(BACKGROUND_POINTS), low, high), 2)

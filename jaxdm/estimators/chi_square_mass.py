@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array
 
@@ -14,12 +15,11 @@ _GRID_POINTS = 31
 
 
 def chi_square_mass(
-    pair: Pair, probes: Probes, cutoffs: Cutoffs, matching_status: Array, confidence: float
+    pair: Pair, probes: Probes, cutoffs: Cutoffs, data_status: Array, confidence: float
 ) -> MassFit:
     probed = pair.probed(cutoffs)
     curve = pair.chi_square(probed, probes)
-    points = jnp.linspace(0, 1, _GRID_POINTS)
-    coarse = Samples(points, curve(points))
+    coarse = Samples(0.0, 1.0, curve(jnp.linspace(0, 1, _GRID_POINTS)))
     best = zoom_to_minimum(curve, *coarse.around_lowest(), points=8, passes=4).vertex()
     best = jnp.where(jnp.isfinite(coarse.values).all(), best, jnp.nan)
     best = jnp.where(
@@ -33,7 +33,7 @@ def chi_square_mass(
         varied = [own._replace(values=value) for own, value in zip(probed, values, strict=True)]
         return -_slope(pair.chi_square(varied, probes), best)
 
-    status = mass_status(best, matching_status, *pair.statuses(cutoffs, probes), separate=separate)
+    status = mass_status(best, data_status, separate=separate)
     value, lower, upper = pair.axis.mass(jnp.append(best, bounds))
     estimate = reported(value, lower, upper, status, "chi2", confidence)
     return MassFit(estimate, curve, lambda: pair.influences(descent, cutoffs))
@@ -48,11 +48,14 @@ def _interval(
 ) -> tuple[Array, Array]:
     """The outermost positions at which the curve is ``rise`` above its minimum."""
     # The minimum joins the grid, since with many events no other point may be accepted.
-    index = jnp.arange(_GRID_POINTS + 1)
-    place = (coarse.points < best).sum()
-    source = index - (index > place)
-    points = jnp.where(index == place, best, coarse.points[source])
-    values = jnp.where(index == place, minimum, coarse.values[source])
+    grid = coarse.point(np.arange(_GRID_POINTS))
+    below, above = jnp.pad(grid < best, (0, 1)), jnp.pad(grid >= best, (1, 0))
+
+    def joined(on_grid: Array, at_best: Array) -> Array:
+        early, late = jnp.pad(on_grid, (0, 1)), jnp.pad(on_grid, (1, 0))
+        return jnp.where(below, early, jnp.where(above, late, at_best))
+
+    points, values = joined(grid, best), joined(coarse.values, minimum)
 
     def depth(chi_square: Array) -> Array:
         """Nearly linear in the position on each side, so that few steps find the crossing."""

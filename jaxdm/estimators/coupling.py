@@ -1,5 +1,6 @@
 """The squared coupling |f_p|² and the cross section, from one target and a mass."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -10,16 +11,16 @@ from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status, first_failure, sigmas
-from jaxdm.core.validation import Numbers, is_traced, non_negative, positive, probability
+from jaxdm.core.validation import Numbers, Scalar, is_traced, non_negative, positive, probability
 from jaxdm.estimators.applicability import check_datasets
 from jaxdm.estimators.mass_fit import reported
-from jaxdm.estimators.normalisation import normalisation
+from jaxdm.estimators.normalisation import Normalisation, normalisation
 from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset
-from jaxdm.experiment.detector import Detector
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.kinematics import speed_factor
 from jaxdm.physics.rates import rate_scale
+from jaxdm.physics.targets import Target
 from jaxdm.physics.wimp import cross_section_per_fp2
 
 # Stand in for zero and infinite mass inside the formulas, whose limits there are then taken.
@@ -78,7 +79,7 @@ def estimate_couplings(
     if not isinstance(mass, Estimate):
         mass = positive("The WIMP mass (GeV)", mass, scalar=False)
         level = ONE_SIGMA if confidence is None else probability("The confidence", confidence)
-        return map_runs(with_known_mass, [dataset], (mass, mass_error, density), confidence=level)
+        return with_mass(dataset, known_mass(mass, mass_error, level), density)
     if is_traced(mass_error) or np.any(mass_error):
         raise InputError("A mass Estimate brings its own errors. Leave mass_error out.")
     if confidence not in (None, mass.confidence):
@@ -86,45 +87,62 @@ def estimate_couplings(
             f"The mass was estimated at confidence {mass.confidence:.4g}, not {confidence}. "
             "Estimate it again at the level that you want."
         )
-    return map_runs(with_estimated_mass, [dataset], (mass, density))
+    return with_mass(dataset, mass, density)
 
 
-def with_known_mass(
-    datasets: Sequence[Dataset], mass: Array, error: Array, density: Array, *, confidence: float
+def with_mass(dataset: Dataset, mass: Estimate, density: Numbers) -> Couplings:
+    """Two steps, of which only the first compiles again for another padded length."""
+    detector = dataset.detector.with_mean_nucleus()
+    own = map_runs(_normalisation, [Dataset.from_arrays(detector, *dataset.arrays)])
+    # Of the label, only whether it is the score method matters to the formulas.
+    given = dataclasses.replace(mass, method="score" if mass.method == "score" else "")
+    found = map_runs(_couplings, (), (own, given, density), (detector.target, detector.exposure))
+    return Couplings(*(dataclasses.replace(each, method=mass.method) for each in found))
+
+
+def _normalisation(datasets: Sequence[Dataset]) -> Normalisation:
+    return normalisation(datasets[0])._replace(influence=None)
+
+
+def _couplings(
+    _: Sequence[Dataset],
+    own: Normalisation,
+    mass: Estimate,
+    density: Array,
+    target: Target,
+    exposure: Array,
 ) -> Couplings:
-    return couplings_for_run(datasets[0], known_mass(mass, error, confidence), density)
-
-
-def with_estimated_mass(datasets: Sequence[Dataset], mass: Estimate, density: Array) -> Couplings:
-    return couplings_for_run(datasets[0], mass, density)
+    return couplings_for_run(own, target, exposure, mass, density)
 
 
 def known_mass(mass: Numbers, error: Numbers, confidence: float) -> Estimate:
+    return map_runs(_known_mass, (), (mass, error), confidence=confidence)
+
+
+def _known_mass(_: Sequence[Dataset], mass: Array, error: Array, *, confidence: float) -> Estimate:
     valid = jnp.isfinite(mass + error) & (mass > 0) & (error >= 0)
     status, reach = first_failure((~valid, Status.INVALID_INPUT)), sigmas(confidence) * error
     return Estimate(mass, mass - reach, mass + reach, status, "known", confidence)
 
 
-def cross_section_per_normalisation(detector: Detector, mass: Numbers, density: Numbers) -> Array:
-    """1/N_m = E (dR/dQ)/(F² η) · 2/α, because η integrates to 1 over v_min."""
-    target = detector.target
-    scale = detector.exposure * rate_scale(mass, target.mass_number, density)
-    return speed_factor(mass, target.mass) / (2 * scale)
-
-
 def couplings_for_run(
-    dataset: Dataset, mass: Estimate, density: Numbers, correlation: Numbers = 0.0
+    own: Normalisation,
+    target: Target,
+    exposure: Scalar,
+    mass: Estimate,
+    density: Numbers,
+    correlation: Numbers = 0.0,
 ) -> Couplings:
     """``correlation`` is that of the mass with this data set's 1/N_m."""
-    value, variance, own_status, _ = normalisation(dataset)
+    value, variance, own_status, _ = own
     error = sigmas(mass.confidence) * jnp.sqrt(variance) / value
     status = first_failure(
         (
             ~(density > 0) | (mass.value <= 0) | (mass.ok & jnp.isnan(mass.value)),
             Status.INVALID_INPUT,
         ),
-        (own_status != Status.OK.value, own_status),
-        (True, mass.status),
+        own_status,
+        mass.status,
     )
     unbounded = mass.status == Status.UNBOUNDED_MASS.value
     edge = jnp.where(unbounded, _HEAVIEST, _LIGHTEST)
@@ -139,7 +157,9 @@ def couplings_for_run(
         return reported(of_mass(centre), bounds[0], upper, status, mass.method, mass.confidence)
 
     def cross_section(wimp_mass: Array) -> Array:
-        return value * cross_section_per_normalisation(dataset.detector, wimp_mass, density)
+        """1/N_m = E (dR/dQ)/(F² η) · 2/α, because η integrates to 1 over v_min."""
+        scale = exposure * rate_scale(wimp_mass, target.mass_number, density)
+        return value * speed_factor(wimp_mass, target.mass) / (2 * scale)
 
     fp2 = estimate(lambda wimp_mass: cross_section(wimp_mass) / cross_section_per_fp2(wimp_mass))
     return Couplings(fp2, estimate(cross_section))

@@ -50,10 +50,10 @@ def cell_brackets(
     )
 
 
-def mass_status(position: Array, *failures: Array, separate: Array | bool = False) -> Array:
-    """The first of the ``failures`` that is one, else what the position itself says."""
+def mass_status(position: Array, data_status: Array, *, separate: Array | bool = False) -> Array:
+    """The data's failure if there is one, else what the position itself says."""
     return first_failure(
-        *((status != Status.OK.value, status) for status in failures),
+        data_status,
         (jnp.isnan(position), Status.SINGULAR_COVARIANCE),
         (position <= 0, Status.NEGATIVE_MASS),
         (position >= 1, Status.UNBOUNDED_MASS),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import ONE_SIGMA, Status, first_failure
@@ -41,33 +40,32 @@ class MassMethod:
             self.order if self.name == "moment" else 0,
         )
         pair = Pair(datasets, highest, scanned=scanned, heavy_fixed=self.matching == "lighter")
-        cutoffs, status = self._cutoffs(pair, matching_mass)
-        if self.name == "chi2":
-            return chi_square_mass(pair, self._all_probes, cutoffs, status, self.confidence)
+        cutoffs, failed_input, failed_search = self._cutoffs(pair, matching_mass)
         probe: Probe = self.order if self.name == "moment" else "rate"
+        # The χ² that picks the cut-offs needs both first bins, even if the method does not.
+        probes = self._all_probes if scanned or self.name == "chi2" else (probe,)
+        status = first_failure(
+            (failed_input, Status.INVALID_INPUT),
+            *pair.statuses(cutoffs, probes),
+            (failed_search, Status.SINGULAR_COVARIANCE),
+        )
+        if self.name == "chi2":
+            return chi_square_mass(pair, probes, cutoffs, status, self.confidence)
         return ratio_mass(pair, probe, cutoffs, status, self.confidence)
 
     @property
     def _all_probes(self) -> Probes:
         return (-1, "rate", *range(1, self.max_order + 1))
 
-    def _cutoffs(self, pair: Pair, matching_mass: Numbers) -> tuple[Cutoffs, Array]:
+    def _cutoffs(self, pair: Pair, matching_mass: Numbers) -> tuple[Cutoffs, Numbers, Numbers]:
+        """The cut-offs, whether the given mass is invalid, and whether the search found none."""
         if self.matching == "none":
-            return pair.own_cutoffs(), first_failure()
+            return pair.own_cutoffs(), False, False
         if self.matching == "at-mass":
-            status = first_failure((~(matching_mass > 0), Status.INVALID_INPUT))
-            return pair.matched_cutoffs(pair.axis.position(matching_mass)), status
+            cutoffs = pair.matched_cutoffs(pair.axis.position(matching_mass))
+            return cutoffs, ~(matching_mass > 0), False
         position = pair.best_matched_position(self._all_probes)
-        unmatched = jnp.isnan(position)
-        cutoffs = tuple(
-            jnp.where(unmatched, own, matched)
-            for own, matched in zip(pair.own_cutoffs(), pair.matched_cutoffs(position), strict=True)
-        )
-        # The χ² that picks the cut-offs needs both first bins, even if the method does not.
-        failures = [
-            (own != Status.OK.value, own) for own in pair.statuses(cutoffs, self._all_probes)
-        ]
-        return cutoffs, first_failure(*failures, (unmatched, Status.SINGULAR_COVARIANCE))
+        return pair.matched_cutoffs(position), False, jnp.isnan(position)
 
 
 def checked_method(

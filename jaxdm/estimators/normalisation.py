@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array
 
+from jaxdm.core.validation import Numbers
 from jaxdm.estimators.moments import weighted_integrals
 from jaxdm.estimators.sums import Sums
 from jaxdm.experiment.dataset import Dataset
@@ -16,7 +17,7 @@ class Normalisation(NamedTuple):
     value: Array
     variance: Array
     status: Array
-    influence: Array
+    influence: Numbers
 
 
 @jax.jit

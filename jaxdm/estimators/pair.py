@@ -40,17 +40,25 @@ class Pair:
             (RunningSums if scanned and movable else Sums)(dataset, max_order)
             for dataset, movable in zip(datasets, self._movable, strict=True)
         ]
+        self._unmoved = {
+            k: self._probed(k, top)
+            for k, top in enumerate(self.own_cutoffs())
+            if not self._movable[k]
+        }
 
     def own_cutoffs(self) -> Cutoffs:
         return tuple(detector.window[1] for detector in self.detectors)
 
     def matched_cutoffs(self, position: Array) -> Cutoffs:
-        """Cut-offs at equal speed: the window that reaches the higher speed is shortened."""
+        """Cut-offs at equal speed: the window that reaches the higher speed is shortened.
+
+        At a position of NaN neither is.
+        """
         ratio = self.axis.ratio(position)
         scales = [self.axis.energy_per_squared_speed(ratio, d.target.mass) for d in self.detectors]
         tops = self.own_cutoffs()
         return tuple(
-            jnp.minimum(tops[k], tops[1 - k] * scales[k] / scales[1 - k]) if movable else tops[k]
+            jnp.fmin(tops[k], tops[1 - k] * scales[k] / scales[1 - k]) if movable else tops[k]
             for k, movable in enumerate(self._movable)
         )
 
@@ -68,10 +76,11 @@ class Pair:
         return jax.lax.stop_gradient(jnp.where(found, samples.lowest(), jnp.nan))
 
     def probed(self, cutoffs: Cutoffs) -> list[Correlated]:
-        return [
-            sums.below(cutoff).map(functools.partial(probe_values, sums.dataset.detector))
-            for sums, cutoff in zip(self.sums, cutoffs, strict=True)
-        ]
+        return [self._unmoved.get(k) or self._probed(k, own) for k, own in enumerate(cutoffs)]
+
+    def _probed(self, index: int, cutoff: Numbers) -> Correlated:
+        statistics = self.sums[index].below(cutoff)
+        return statistics.map(functools.partial(probe_values, self.detectors[index]))
 
     def chi_square(self, probed: Sequence[Correlated], probes: Probes) -> Curve:
         """χ² along the mass axis."""

@@ -12,7 +12,7 @@ from jaxdm.estimators.pair import Cutoffs, Pair
 
 
 def ratio_mass(
-    pair: Pair, probe: Probe, cutoffs: Cutoffs, matching_status: Array, confidence: float
+    pair: Pair, probe: Probe, cutoffs: Cutoffs, data_status: Array, confidence: float
 ) -> MassFit:
     def position_from(values: list[Array]) -> Array:
         light, heavy = (values[k][probe_index(probe)] for k in (pair.lighter, 1 - pair.lighter))
@@ -25,7 +25,7 @@ def ratio_mass(
     # Events that all have one energy give a moment with no scatter at all.
     position = jnp.where(scatter > 1e-9, position, jnp.nan)
     mass, error = jax.jvp(pair.axis.mass, (position,), (sigmas(confidence) * scatter,))
-    status = mass_status(position, matching_status, *pair.statuses(cutoffs, (probe,)))
+    status = mass_status(position, data_status)
     method = "rate" if probe == "rate" else "moment"
     estimate = reported(mass, mass - error, mass + error, status, method, confidence)
     return MassFit(estimate, pair.chi_square(probed, (probe,)), lambda: influences)

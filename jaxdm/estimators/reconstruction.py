@@ -10,9 +10,10 @@ from jaxdm.core.correlated import total
 from jaxdm.core.estimate import ONE_SIGMA, Estimate
 from jaxdm.core.validation import Numbers, positive
 from jaxdm.estimators.applicability import check_datasets, check_targets, warn_of_thresholds
-from jaxdm.estimators.coupling import couplings_for_run, normalisation
+from jaxdm.estimators.coupling import couplings_for_run
 from jaxdm.estimators.mass_fit import MassFit
 from jaxdm.estimators.mass_methods import MassMethod, checked_method
+from jaxdm.estimators.normalisation import Normalisation, normalisation
 from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.constants import LOCAL_DENSITY
@@ -63,11 +64,12 @@ def reconstruct_run(
     datasets: Sequence[Dataset], matching_mass: Numbers, density: Numbers, *, method: MassMethod
 ) -> Reconstruction:
     fit = method.fit(datasets, matching_mass)
-    correlations = _correlations(fit, datasets)
+    totals, detectors = list(map(normalisation, datasets)), [own.detector for own in datasets]
+    correlations = _correlations(fit, totals)
     fp2, cross_sections = zip(
         *(
-            couplings_for_run(dataset, fit.estimate, density, correlation)
-            for dataset, correlation in zip(datasets, correlations, strict=True)
+            couplings_for_run(own, d.target, d.exposure, fit.estimate, density, correlation)
+            for own, d, correlation in zip(totals, detectors, correlations, strict=True)
         ),
         strict=True,
     )
@@ -75,10 +77,10 @@ def reconstruct_run(
     return Reconstruction(fit.estimate, fp2, cross_sections, correlations, heaviest)
 
 
-def _correlations(fit: MassFit, datasets: Sequence[Dataset]) -> tuple[Array, ...]:
+def _correlations(fit: MassFit, totals: Sequence[Normalisation]) -> tuple[Array, ...]:
     influences = fit.influences()
     mass_variance = total((influence**2).sum() for influence in influences)
     return tuple(
         (influence * own.influence).sum() / jnp.sqrt(mass_variance * own.variance)
-        for influence, own in zip(influences, map(normalisation, datasets), strict=True)
+        for influence, own in zip(influences, totals, strict=True)
     )

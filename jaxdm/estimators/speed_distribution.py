@@ -141,9 +141,9 @@ def _in_bins(
     fits, total_status = fit_bins(dataset), normalisation(dataset).status
     status = first_failure(
         (~(mass > 0), jnp.where(mass_status == Status.OK.value, Status.INVALID_INPUT, mass_status)),
-        (total_status != Status.OK.value, total_status),
+        total_status,
         (fits.status == Status.EMPTY_FIRST_BIN.value, Status.TOO_FEW_EVENTS),
-        (True, fits.status),
+        fits.status,
     )
     known = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
     alpha = speed_factor(mass, dataset.detector.target.mass)

@@ -87,7 +87,7 @@ def _moment(datasets: Sequence[Dataset], mass: Array, *, order: int, confidence:
     error = sigmas(confidence) * jnp.sqrt(jnp.maximum(variance, 0.0))
     status = first_failure(
         (~(mass > 0), Status.INVALID_INPUT),
-        (True, sums.status(cutoff, min_events=MIN_EVENTS, needs_rate=order == -1)),
+        sums.status(cutoff, min_events=MIN_EVENTS, needs_rate=order == -1),
     )
     return reported(value, value - error, value + error, status, "moment", confidence)
 

@@ -56,7 +56,7 @@ class Sums:
         dataset = self.dataset
         threshold = dataset.detector.window[0]
         integrals = self.below(cutoff).values[1:]
-        events = ((dataset.energies <= cutoff) & (dataset.weights > 0)).sum(dtype=jnp.int32)
+        events = ((dataset.energies <= cutoff) & (dataset.weights > 0)).sum(dtype=float)
         bad_first_bin = (self._first_bin_status != Status.OK.value) & (needs_rate | (threshold > 0))
         return first_failure(
             (is_invalid(dataset.detector) | ~jnp.isfinite(integrals[0]), Status.INVALID_INPUT),
@@ -94,10 +94,14 @@ class RunningSums(Sums):
 
     def __init__(self, dataset: Dataset, max_order: int) -> None:
         super().__init__(dataset, max_order)
-        spread = weight_variances(dataset)[None] * self._by_event
-        factors = jnp.concatenate([jnp.asarray(dataset.weights)[None], spread])
-        self._running = prefix_sums(factors[:, None] * self._terms[None])
-        self._rate_variance = (spread[0] * self._by_event[0]).sum()
+        # cov(I_n, I_m) depends only on n + m, so the lowest and highest order give all of it.
+        variances, rate_by_event = weight_variances(dataset), self._by_event[0]
+        spreads = [variances * row for row in (rate_by_event, self._terms[0], self._terms[-1])]
+        factors = jnp.stack([dataset.weights, *spreads])
+        # Fused with the reshaping that follows, the products would not be vectorised.
+        series = jax.lax.optimization_barrier(factors[:, None] * self._terms[None])
+        self._running = prefix_sums(series)
+        self._rate_variance = (spreads[0] * rate_by_event).sum()
 
     def below(self, cutoff: Numbers) -> Correlated:
         energies = self.dataset.energies
@@ -115,7 +119,9 @@ def _look_up(
     shape = (1, *jnp.shape(cutoff))
     values = jnp.concatenate([jnp.broadcast_to(rate, shape), sums[0]])
     with_rate = jnp.concatenate([jnp.broadcast_to(rate_variance, shape), sums[1]])
-    return Correlated(values, jnp.concatenate([with_rate[:, None], sums[1:]], axis=1))
+    by_order, orders = jnp.concatenate([sums[2], sums[3, 1:]]), sums.shape[1]
+    rows = [jnp.concatenate([sums[1, n, None], by_order[n : n + orders]]) for n in range(orders)]
+    return Correlated(values, jnp.stack([with_rate, *rows]))
 
 
 def is_invalid(detector: Detector) -> Array:

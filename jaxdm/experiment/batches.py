@@ -18,6 +18,10 @@ from jaxdm.experiment.dataset import Dataset, checked_dataset
 # Chunks of about this many padded events stay in a core's cache.
 _CHUNK_SLOTS = 2**15
 
+# Once glibc has freed a block this large, it reuses smaller ones. Until then it maps each call's
+# scratch memory afresh, and the page faults are a sixth of a study's time.
+np.empty(30 * 2**20, np.uint8)
+
 
 def chunk_size_for(slots: int) -> int:
     """How many runs of this padded length to take at once: a power of two.
@@ -68,7 +72,7 @@ def map_runs(
     varying = (arrays, jax.tree.map(lambda leaf: broadcast(leaf, (runs,)), per_run))
     if traced:
         return _many_runs(static, detectors, shared, varying)
-    slots = max(dataset.energies.shape[-1] for dataset in datasets)
+    slots = max((dataset.energies.shape[-1] for dataset in datasets), default=1)
     size = chunk_size_for(slots)
     compiled = functools.partial(_many_runs, static, *jax.device_put((detectors, shared)))
     return _in_chunks(compiled, jax.tree.map(np.asarray, varying), runs, size)

@@ -1,5 +1,6 @@
 """The description of one experiment."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxdm.experiment.efficiency import Efficiency, checked_efficiency
 from jaxdm.experiment.resolution import Resolution, checked_resolution
 from jaxdm.physics.backgrounds import Background, placed_background
 from jaxdm.physics.form_factors import FormFactor, checked_form_factor
-from jaxdm.physics.targets import Target
+from jaxdm.physics.targets import AnyIsotope, Target
 
 DEFAULT_FIRST_BIN = 10.0  # keV
 
@@ -35,7 +36,7 @@ class Detector(eqx.Module):
         background: a declared background, which estimators correct for and fits include.
     """
 
-    target: Target = eqx.field(static=True)
+    target: Target
     exposure: Scalar
     window: Window
     form_factor: FormFactor = eqx.field(static=True)
@@ -80,6 +81,17 @@ class Detector(eqx.Module):
 
     def efficiency_of(self, element: str) -> Efficiency:
         return self.efficiency[element] if isinstance(self.efficiency, dict) else self.efficiency
+
+    def with_mean_nucleus(self) -> "Detector":
+        """The detector as estimators see it, in a form that compiles once for all targets."""
+        nameless = copy.copy(self)
+        object.__setattr__(nameless, "target", AnyIsotope(self.target.mass_number))
+        object.__setattr__(nameless, "efficiency", self.efficiency_of(self.target.elements[0]))
+        return nameless
+
+    def for_any_isotope(self) -> "Detector":
+        """The same form where it loses nothing: for a target of one isotope."""
+        return self.with_mean_nucleus() if len(self.target.nuclei) == 1 else self
 
 
 def _checked_first_bin(first_bin: Scalar | str | AdaptiveBin) -> Scalar | AdaptiveBin:

@@ -6,7 +6,6 @@ cut by the window. No function here includes background.
 
 import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
 from jaxdm.core.quadrature import gauss_legendre, running_total
 from jaxdm.core.validation import Numbers, Scalar, is_traced, non_negative, positive, whole_number
@@ -125,7 +125,7 @@ def _sum_over_channels(
         for weight, part in halo.parts
         for efficiency, members in groups
     )
-    return detector.exposure * functools.reduce(operator.add, terms)
+    return detector.exposure * total(terms)
 
 
 def recorded_rate(
@@ -154,11 +154,11 @@ def expected_counts(
 
 @functools.partial(jax.jit, static_argnames="cells")
 def _expected_counts(detector: Detector, wimp: Wimp, halo: Halo, cells: int) -> Array:
-    def total(channel: _Channel) -> Array:
+    def in_window(channel: _Channel) -> Array:
         lines = channel.lines(cells)
         return lines.recorded(channel.efficiency, lines.stop).sum()
 
-    return _sum_over_channels(total, detector, wimp, halo)
+    return _sum_over_channels(in_window, detector, wimp, halo)
 
 
 def cumulative_counts(
@@ -196,10 +196,11 @@ def signal_grid(detector: Detector, wimp: Wimp, halo: Halo) -> Array:
     for element in detector.target.elements:
         efficiency = detector.efficiency_of(element)
         isotopes = [n.mass_number for n in detector.target.nuclei if n.element == element]
+        extremes = isotopes if len(isotopes) == 1 else (min(isotopes), max(isotopes))
         grids += [
             _Channel(detector, wimp, part, efficiency, mass_number).grid(CELLS)
             for _, part in halo.parts
-            for mass_number in {min(isotopes), max(isotopes)}
+            for mass_number in extremes
         ]
         grids.append(jnp.clip(efficiency.knots, *detector.window))
     return jnp.minimum(jnp.concatenate(grids), detector.window[1])
@@ -228,4 +229,4 @@ def _checked_cells(cells: int) -> int:
 
 
 def _checked(detector: Detector, wimp: Wimp, halo: Halo | None) -> tuple[Detector, Wimp, Halo]:
-    return checked_detector(detector), checked_wimp(wimp), checked_halo(halo)
+    return checked_detector(detector).for_any_isotope(), checked_wimp(wimp), checked_halo(halo)

@@ -1,13 +1,13 @@
 """The spectrum of nuclear recoils."""
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
 from jaxdm.core.precision import require_float64
 from jaxdm.core.validation import Numbers, non_negative
@@ -45,10 +45,9 @@ def nucleus_rate(
 def sum_over_nuclei(function: Callable[[Numbers], Array], nuclei: Sequence[Nucleus]) -> Array:
     """Σ mass fraction × ``function(mass_number)``, traced once however many nuclei there are."""
     if len(nuclei) == 1:
-        return nuclei[0].mass_fraction * function(float(nuclei[0].mass_number))
+        return nuclei[0].mass_fraction * function(1.0 * nuclei[0].mass_number)
     parts = jax.vmap(function)(jnp.array([float(nucleus.mass_number) for nucleus in nuclei]))
-    terms = (nucleus.mass_fraction * part for nucleus, part in zip(nuclei, parts, strict=True))
-    return functools.reduce(operator.add, terms)
+    return total(nucleus.mass_fraction * part for nucleus, part in zip(nuclei, parts, strict=True))
 
 
 def rate(
@@ -72,11 +71,11 @@ def rate(
 def _rate(
     energies: Array, wimp: Wimp, halo: Halo, target: Target, form_factor: FormFactor
 ) -> Array:
-    total = sum_over_nuclei(
+    spectrum = sum_over_nuclei(
         lambda mass_number: nucleus_rate(energies, wimp, mass_number, halo, form_factor),
         target.nuclei,
     )
-    return jnp.where(energies < 0, jnp.nan, total)
+    return jnp.where(energies < 0, jnp.nan, spectrum)
 
 
 def checked_wimp(wimp: Wimp) -> Wimp:

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import periodictable
 
 from jaxdm.core.errors import InputError
@@ -23,6 +24,7 @@ class Nucleus:
     mass_fraction: float
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Target:
     """What a detector is made of. Make one with ``Target.parse("CaWO4")``."""
@@ -60,6 +62,25 @@ class Target:
 
     def __str__(self) -> str:
         return self.name
+
+
+@jax.tree_util.register_pytree_node_class
+class AnyIsotope(Target):
+    """A nameless target whose mass number is traced, so that one compiled function serves all."""
+
+    def __init__(self, mass_number: Any) -> None:
+        super().__init__("", (Nucleus("", mass_number, 1.0),))
+
+    @property
+    def mass_number(self) -> Any:
+        return self.nuclei[0].mass_number
+
+    def tree_flatten(self) -> tuple[tuple[Any], None]:
+        return (self.mass_number,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "AnyIsotope":
+        return cls(*leaves)
 
 
 @functools.cache

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdm.core.estimate import Status
+from jaxdm.experiment.streams import Drawn
 from jaxdm.studies.methods import Method, Outcome
 from jaxdm.studies.scenario import Scenario, Toys
 
@@ -20,6 +21,8 @@ class Chunk(NamedTuple):
     confidence: float
     warm_up: bool = False
     """Whether to compile first, so that the times leave compilation out."""
+    drawn: Drawn | None = None
+    """The random numbers that the chunks of all points share, if they are kept."""
 
 
 class ToyResults(NamedTuple):
@@ -45,9 +48,9 @@ class ToyResults(NamedTuple):
 def run_chunk(chunk: Chunk) -> ToyResults:
     scenario, runs = chunk.scenario, chunk.runs
     results = ToyResults.blank(len(chunk.methods), len(scenario.coupling_targets), len(runs))
-    drawn = {role: scenario.draw(role, chunk.seed, runs) for role in scenario.roles}
-    datasets = {role: dataset for role, dataset in drawn.items() if dataset is not None}
-    if len(datasets) < len(drawn):
+    by_role = {role: scenario.draw(role, chunk.seed, runs, chunk.drawn) for role in scenario.roles}
+    datasets = {role: dataset for role, dataset in by_role.items() if dataset is not None}
+    if len(datasets) < len(by_role):
         return results
     for index, method in enumerate(chunk.methods):
         if chunk.warm_up:

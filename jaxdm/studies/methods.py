@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jaxdm.core.estimate import ONE_SIGMA, Estimate
 from jaxdm.core.validation import positive
 from jaxdm.estimators.applicability import check_detector, check_targets
-from jaxdm.estimators.coupling import known_mass, with_estimated_mass, with_known_mass
+from jaxdm.estimators.coupling import known_mass, with_mass
 from jaxdm.estimators.mass import mass_for_run
 from jaxdm.estimators.mass_methods import checked_method
 from jaxdm.estimators.reconstruction import reconstruct_run
@@ -99,10 +99,6 @@ class Estimator(Method):
             return [Outcome(both.mass, both.couplings[k], both.cross_sections[k]) for k in indices]
         if scenario.mass_source == "separate":
             mass = map_runs(mass_for_run, for_mass, (matching_mass,), method=method)
-            found = (map_runs(with_estimated_mass, [own], (mass, density)) for own in for_coupling)
-            return [Outcome(mass, *couplings) for couplings in found]
-        error = scenario.mass_error * true_mass
-        given = (true_mass, error, density)
-        found = (map_runs(with_known_mass, [d], given, confidence=confidence) for d in for_coupling)
-        known = known_mass(true_mass, error, confidence)
-        return [Outcome(known, *couplings) for couplings in found]
+        else:
+            mass = known_mass(true_mass, scenario.mass_error * true_mass, confidence)
+        return [Outcome(mass, *with_mass(own, mass, density)) for own in for_coupling]

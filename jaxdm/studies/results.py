@@ -66,19 +66,17 @@ def assemble(study: Study, points: Sequence[Point], *, timed: bool) -> xr.Datase
     coords: dict[str, Any] = {name: list(axis) for name, axis in study.axes.items()}
     coords |= {"estimator": list(study.methods), "coupling_target": study.coupling_targets}
     dims = list(coords)
-    result = xr.Dataset(coords=coords | {"status": [status.label for status in Status]})
-    result["mass"].attrs["units"] = "GeV"
-    result["window"].attrs["units"] = "keV"
+    variables: dict[str, Any] = {}
     wimps = [Wimp(mass, study.cross_section) for mass in study.axes["mass"]]
 
     def add(name: str, values: NDArray, extra: Sequence[str] = (), **attrs: Any) -> None:
         variable = xr.Variable([*dims, *extra], values, attrs)
         # The mass does not depend on which target gives the coupling.
-        result[name] = variable.isel(coupling_target=0) if name.startswith("mass") else variable
+        variables[name] = variable.isel(coupling_target=0) if name.startswith("mass") else variable
 
     for index, (name, quantity) in enumerate(QUANTITIES.items()):
         truths = [quantity.truth(wimp) for wimp in wimps]
-        result[f"{name}_true"] = ("mass", truths, {"units": quantity.units})
+        variables[f"{name}_true"] = ("mass", truths, {"units": quantity.units})
         for row, (statistic, meaning) in enumerate(STATISTICS.items()):
             value, error = np.moveaxis(arrays["statistics"][..., index, row, :], -1, 0)
             units = quantity.units if statistic in WITH_UNITS else "1"
@@ -93,7 +91,10 @@ def assemble(study: Study, points: Sequence[Point], *, timed: bool) -> xr.Datase
         meaning = "index into the status coordinate"
         add(f"{name}_toy_status", arrays["status"][..., index, :], ["toy"], long_name=meaning)
     if timed:
-        result["seconds_per_toy"] = (dims[:-1], arrays["seconds"] / study.toys, {"units": "s"})
+        variables["seconds_per_toy"] = (dims[:-1], arrays["seconds"] / study.toys, {"units": "s"})
+    result = xr.Dataset(variables, coords | {"status": [status.label for status in Status]})
+    result["mass"].attrs["units"] = "GeV"
+    result["window"].attrs["units"] = "keV"
     return result.assign_attrs(
         format=FORMAT,
         format_version=FORMAT_VERSION,

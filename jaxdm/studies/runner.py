@@ -1,6 +1,7 @@
 """Running a study: in chunks, on all cores or on a cluster, and resumably."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import whole_number
 from jaxdm.experiment.batches import chunk_size_for
-from jaxdm.experiment.simulation import capacity_for
+from jaxdm.experiment.dataset import require_within_limits
+from jaxdm.experiment.streams import Drawn
 from jaxdm.studies.chunks import Chunk, ToyResults, run_chunk
 from jaxdm.studies.cluster import map_on_cluster
 from jaxdm.studies.results import Point, assemble, summarise_point
@@ -26,6 +28,8 @@ from jaxdm.studies.study import Study
 _CALLS_PER_CHUNK = 32
 # The most padded events of one data set in a chunk: 130 MB.
 _MAX_CHUNK_SLOTS = 2**23
+# The most random numbers that are kept from one point for the next: 130 MB.
+_MAX_KEPT_SLOTS = 2**24
 
 
 def run_study(
@@ -35,6 +39,7 @@ def run_study(
     overwrite: bool = False,
     workers: int | None = None,
     chunk_size: int | None = None,
+    capacity: int | None = None,
     client: Any = None,
     progress: bool | Progress = False,
     timed: bool = False,
@@ -46,6 +51,8 @@ def run_study(
             so the same call resumes a study that was stopped.
         workers: threads; by default one for each core.
         chunk_size: the most toys in one piece of work.
+        capacity: pad every data set to at least this length, so that small studies of different
+            event counts share their compiled code.
         client: a Dask ``Client`` or a scheduler's address, to run there.
         progress: ``True`` for a bar, or a function of the toys done and the toys in all.
         timed: whether to add each method's ``seconds_per_toy`` on one core, compilation excluded.
@@ -60,16 +67,20 @@ def run_study(
             )
     if chunk_size is not None:
         whole_number("The chunk size", chunk_size, minimum=1)
+    least = 1 if capacity is None else whole_number("The capacity", capacity, minimum=1)
+    require_within_limits(least)
     study.check()
+    scenarios = [dataclasses.replace(own, least_capacity=least) for own in study.scenarios()]
 
     def execute(chunks: Iterator[Chunk]) -> Any:
-        if client is None:
-            return map_in_threads(run_chunk, chunks, workers)
-        return map_on_cluster(run_chunk, chunks, client)
+        if client is not None:
+            return map_on_cluster(run_chunk, chunks, client)
+        drawn: Drawn | None = {} if _keeps_random_numbers(scenarios, study.toys) else None
+        return map_in_threads(run_chunk, (c._replace(drawn=drawn) for c in chunks), workers)
 
     def compute(checkpoint: Checkpoint | None) -> xr.Dataset:
         with progress_reporter(progress, "Toys") as report:
-            points = _points(study, checkpoint, execute, chunk_size, report, timed)
+            points = _points(study, scenarios, checkpoint, execute, chunk_size, report, timed)
         return assemble(study, points, timed=timed)
 
     if out is None:
@@ -104,6 +115,7 @@ def _saved_before_interruption(out: Path, checkpoint: Checkpoint, settings: str)
 
 def _points(
     study: Study,
+    scenarios: Sequence[Scenario],
     checkpoint: Checkpoint | None,
     execute: Callable[[Iterator[Chunk]], Any],
     chunk_size: int | None,
@@ -112,12 +124,12 @@ def _points(
 ) -> list[Point]:
     loaded = (checkpoint and checkpoint.load(index) for index in range(study.points))
     points = {index: point for index, point in enumerate(loaded) if point}
-    pending = [entry for entry in enumerate(study.scenarios()) if entry[0] not in points]
+    pending = [entry for entry in enumerate(scenarios) if entry[0] not in points]
     methods = list(study.methods.values())
 
     def ranges(scenario: Scenario) -> Iterator[range]:
         size = chunk_size or _default_chunk_size(study, scenario)
-        size = min(size, max(1, _MAX_CHUNK_SLOTS // capacity_for(scenario.events)))
+        size = min(size, max(1, _MAX_CHUNK_SLOTS // scenario.capacity))
         return (range(i, min(i + size, study.toys)) for i in range(0, study.toys, size))
 
     chunks = (
@@ -138,8 +150,14 @@ def _points(
     return [points[index] for index in range(study.points)]
 
 
+def _keeps_random_numbers(scenarios: Sequence[Scenario], toys: int) -> bool:
+    """Every point draws the same ones, which is half the work of a simulation."""
+    streams = {(role, scenario.capacity) for scenario in scenarios for role in scenario.roles}
+    return len(scenarios) > 1 and toys * sum(length for _, length in streams) <= _MAX_KEPT_SLOTS
+
+
 def _default_chunk_size(study: Study, scenario: Scenario) -> int:
     """Slow methods get smaller chunks, so that progress shows and all cores have work."""
-    per_call = chunk_size_for(capacity_for(scenario.events))
+    per_call = chunk_size_for(scenario.capacity)
     cost = max(method.cost for method in study.methods.values())
     return max(min(per_call, 16), int(per_call * _CALLS_PER_CHUNK / cost))

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
-from jaxdm.experiment.response import expected_counts
-from jaxdm.experiment.simulation import capacity_for, simulate
+from jaxdm.experiment.simulation import capacity_for, draw_runs
+from jaxdm.experiment.source import signal_source
+from jaxdm.experiment.streams import Drawn, Stream
 from jaxdm.physics.backgrounds import Background
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
@@ -47,6 +48,12 @@ class Scenario:
     background_uncertainty: float
     mass_error: float
     detector_options: Mapping[str, Mapping[str, Any]]
+    least_capacity: int = 1
+
+    @property
+    def capacity(self) -> int:
+        """The padded length of its data sets."""
+        return max(capacity_for(self.events), self.least_capacity)
 
     @property
     def mass_roles(self) -> tuple[Role, ...]:
@@ -72,29 +79,26 @@ class Scenario:
         share = self.background_fraction if shape.fraction is None else shape.fraction
         return shape.sized(self.events * share, self.background_uncertainty)
 
-    def draw(self, role: Role, seed: int, runs: range) -> Dataset | None:
+    def draw(
+        self, role: Role, seed: int, runs: range, drawn: Drawn | None = None
+    ) -> Dataset | None:
         """These runs of one data set, or ``None`` if the WIMP cannot reach its window.
 
         As in the paper, the exposure is the one at which signal and background together give
         ``events``.
         """
         detector, background = self.unit_detector(role), self.background(role)
-        per_exposure = float(expected_counts(detector, self.wimp, self.halo))
+        source = signal_source(detector, self.wimp, self.halo)
+        per_exposure = float(source.expected)
         signal = self.events - (0.0 if background is None else float(background.events))
-        if not (per_exposure > 0 and math.isfinite(signal / per_exposure)):
+        if not (per_exposure > 0 and math.isfinite(exposure := signal / per_exposure)):
             return None
-        declared, undeclared = (background, None) if self.declared else (None, background)
-        return simulate(
-            detector.replace(exposure=signal / per_exposure, background=declared),
-            self.wimp,
-            self.halo,
-            seed=seed,
-            runs=len(runs),
-            first_run=runs.start,
-            stream=role.stream,
-            undeclared=undeclared,
-            capacity=capacity_for(self.events),
-        )
+        detector = detector.replace(exposure=exposure, background=background)
+        source = source.scaled(exposure).with_background(detector.background)
+        stream = Stream(seed, detector.target.name, role.stream, drawn)
+        arrays = draw_runs(source, stream, runs, detector.window[1], self.capacity)
+        declared = detector if self.declared else detector.replace(background=None)
+        return Dataset.from_arrays(declared, *arrays)
 
 
 class Toys(NamedTuple):

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxdm.core.progress import Progress, progress_reporter
+from jaxdm.experiment.simulation import capacity_for
 from jaxdm.studies.paper import setups
 from jaxdm.studies.paper.setups import GERMANIUM, SILICON, RateProduct, Setup, Spectrum
 from jaxdm.studies.runner import run_study
@@ -61,7 +62,9 @@ def reproduce(
     }
     with progress_reporter(progress, "Toys") as report, ThreadPoolExecutor(1) as aside:
         if quick:
-            return Reproduction(_run_together(studies, report), [], {})
+            # Padding so few toys costs far less than compiling for a second length.
+            capacity = capacity_for(max(setup.events for setup in studies))
+            return Reproduction(_run_together(studies, report, capacity), [], {})
         # These are mostly compilation, which leaves the cores free for the toys.
         products = aside.map(setups.rate_product, (GERMANIUM, SILICON))
         spectra = aside.map(lambda m: setups.mean_spectrum(m, toys, seed), setups.SPECTRUM_MASSES)
@@ -71,7 +74,9 @@ def reproduce(
     )
 
 
-def _run_together(studies: Mapping[Setup, Study], report: Progress) -> dict[Setup, Any]:
+def _run_together(
+    studies: Mapping[Setup, Study], report: Progress, capacity: int | None = None
+) -> dict[Setup, Any]:
     done = dict.fromkeys(studies, 0)
     total = sum(study.points * study.toys for study in studies.values())
     stopped = threading.Event()
@@ -83,7 +88,7 @@ def _run_together(studies: Mapping[Setup, Study], report: Progress) -> dict[Setu
             done[setup] = toys
             report(sum(done.values()), total)
 
-        return run_study(studies[setup], progress=advance)
+        return run_study(studies[setup], capacity=capacity, progress=advance)
 
     with ThreadPoolExecutor(_STUDIES_AT_ONCE) as pool:
         try:

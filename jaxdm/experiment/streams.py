@@ -1,0 +1,51 @@
+"""The random numbers of simulated runs."""
+
+import functools
+import zlib
+from collections.abc import Hashable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.prefix_sums import prefix_sums
+from jaxdm.core.validation import is_traced, whole_number
+
+Drawn: TypeAlias = dict[Hashable, Array]
+"""What the streams of one seed have drawn. It is the same whatever the spectrum."""
+
+
+class Stream:
+    """One data set's random numbers. Other targets and other stream numbers get independent ones.
+
+    Args:
+        drawn: where to keep them, if they will be asked for again.
+    """
+
+    def __init__(
+        self, seed: int | PRNGKeyArray, target_name: str, number: int, drawn: Drawn | None = None
+    ) -> None:
+        if not (isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, int))):
+            if not is_traced(seed) and whole_number("The seed", np.asarray(seed).item()) >= 2**63:
+                raise InputError(f"The seed must be below 2**63, not {seed}.")
+            seed = jax.random.key(seed)
+        self._name, self._drawn = (zlib.crc32(target_name.encode()), number), drawn
+        self.key = functools.reduce(jax.random.fold_in, self._name, seed)
+
+    def arrivals(self, runs: range, capacity: int) -> Float[Array, "runs capacity"]:
+        """Each run's first arrival times in a unit Poisson process, whatever the capacity."""
+        drawn, entry = {} if self._drawn is None else self._drawn, (self._name, runs, capacity)
+        if entry not in drawn:
+            drawn[entry] = _arrivals(self.key, np.arange(runs.start, runs.stop), capacity)
+        return drawn[entry]
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def _arrivals(key: PRNGKeyArray, runs: Int[Array, " runs"], capacity: int) -> Array:
+    def gaps(run: Array) -> Array:
+        return jax.random.exponential(jax.random.fold_in(key, run), (capacity,))
+
+    return prefix_sums(jax.vmap(gaps)(runs))
