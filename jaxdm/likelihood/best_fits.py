@@ -130,9 +130,11 @@ def _solve_block(surface: Surface, runs: NDArray, confidence: float) -> Solution
 def _status(surface: Surface, profile: Profile, gain: NDArray) -> NDArray:
     on_wall = (profile.point <= surface.lower + 1e-6) | (profile.point >= surface.upper - 1e-6)
     on_wall &= surface.lower < surface.upper
+    no_signal = gain < _NO_GAIN
+    failed = ~profile.settled | ~(profile.converged | no_signal)
     return np.select(
-        [gain < _NO_GAIN, ~profile.converged, on_wall[:, [MASS, CROSS_SECTION]].any(axis=1)],
-        [Status.NO_SIGNAL, Status.NOT_CONVERGED, Status.AT_BOUNDARY],
+        [failed, no_signal, on_wall[:, [MASS, CROSS_SECTION]].any(axis=1)],
+        [Status.NOT_CONVERGED, Status.NO_SIGNAL, Status.AT_BOUNDARY],
         Status.OK,
     )
 

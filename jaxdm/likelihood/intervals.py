@@ -28,6 +28,8 @@ class Profile(NamedTuple):
     """Lower and upper, for the mass, the cross section and fp2."""
     separate: NDArray
     converged: NDArray
+    settled: NDArray
+    """Whether the bounds converged, which they must even where there is no best mass."""
 
 
 def profile_intervals(
@@ -50,7 +52,9 @@ def profile_intervals(
     ]
     bounds = np.stack([masses, strengths[0], strengths[1] / cross_section_per_fp2(np.inf)], axis=1)
     wrong = search.lowest_value < search.best.value - _DEEPER
-    profile = Profile(*search.best[:2], bounds, separate, search.converged & ~wrong)
+    profile = Profile(
+        *search.best[:2], bounds, separate, search.best.converged & ~wrong, search.settled
+    )
     if restarts and wrong.any():
         deeper = (
             np.concatenate([dips[0], search.lowest_point[:, None]], axis=1)[wrong],
@@ -82,7 +86,7 @@ class _Search:
         self.points = np.concatenate([self.best.point[:, None], dips[0], scan.points], axis=1)
         self.values = np.column_stack([self.best.value, dips[1], scan.values])
         self.lowest_point, self.lowest_value = self.best.point.copy(), self.best.value.copy()
-        self.converged = self.best.converged.copy()
+        self.settled = np.ones(len(runs), bool)
         self.is_mass_fixed = surface.lower[MASS] == surface.upper[MASS]
 
     def mass_bounds(self, needs_no_wimp: NDArray) -> tuple[NDArray, NDArray]:
@@ -139,7 +143,7 @@ class _Search:
         crossings = find_crossings(
             self.surface, self.runs[rows], quantity, sign, anchors, floor, self.deviations
         )
-        self.converged[rows] &= crossings.converged
+        self.settled[rows] &= crossings.converged
         deeper = crossings.lowest_value < self.lowest_value[rows]
         self.lowest_point[rows[deeper]] = crossings.lowest_point[deeper]
         self.lowest_value[rows[deeper]] = crossings.lowest_value[deeper]

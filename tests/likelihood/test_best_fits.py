@@ -116,6 +116,15 @@ def test_known_mass_without_background_is_a_poisson_count(germanium):
     assert empty.upper == pytest.approx(0.5 * per_event, rel=3e-3, abs=0)
 
 
+def test_an_unsettled_upper_bound_is_flagged_though_there_is_no_signal(
+    germanium, padded, monkeypatch
+):
+    monkeypatch.setattr("jaxdm.likelihood.crossings._ROUNDS", 1)
+    nothing = padded(germanium().detector, [])
+    result = best_fit(nothing, priors={"mass": 50}, background="ignore")
+    assert result.cross_section.status_name == "not_converged"
+
+
 def test_a_batch_gives_what_its_runs_give_alone(germanium):
     batch = germanium(runs=70)
     together = table(best_fit(batch))
