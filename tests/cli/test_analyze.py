@@ -68,8 +68,15 @@ def test_compiled_code_is_stored_unless_the_cache_is_off(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXDM_CACHE_DIR", str(tmp_path / "cache"))
     plain = as_json(*ONE_FILE, "--mass", 100, "--no-cache")
     assert not any(tmp_path.iterdir())
-    assert [as_json(*ONE_FILE, "--mass", 100) for _ in range(2)] == [plain, plain]
-    assert len(list(tmp_path.glob("cache/jaxdm-*-cache"))) == 1
+
+    def entries_after_a_run():
+        assert as_json(*ONE_FILE, "--mass", 100) == plain
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/jaxdm-*-cache")}
+
+    first = entries_after_a_run()
+    assert first
+    # Whatever is compiled is saved, so entries that stay as they were have been loaded.
+    assert entries_after_a_run() == first
 
 
 def test_column_unit_efficiency_density_and_exposure_are_applied(tmp_path):
