@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxdm.core.errors import InputError
+from jaxdm.core.lookup import Lookup
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import Numbers, Scalar, is_traced, whole_number
 from jaxdm.experiment.batches import chunk_size_for
@@ -77,15 +78,20 @@ def simulate(
 def draw_runs(
     source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int
 ) -> tuple[Numbers, Numbers]:
-    """Energies and weights by run. The capacity grows if a run does not fit."""
+    """Energies and weights by run. The capacity grows if a run does not fit.
+
+    An arrival time is the expected count below its event, so the events come out sorted.
+    """
+    energy_at = Lookup(source.cumulative, source.energies, right=float(padding))
     # Drawing is so light that in an estimator's chunks the calls would cost as much as the work.
     size, count = 4 * chunk_size_for(capacity), len(runs)
     energies, weights = np.empty((count, capacity)), np.empty((count, capacity))
 
     def fill(start: int) -> None:
-        arrivals = np.asarray(stream.arrivals(range(runs[start], runs[start] + size), capacity))
-        rows = slice(start, start + size)
-        energies[rows], weights[rows] = source.events(arrivals[: count - start], float(padding))
+        drawn = stream.arrivals(range(runs[start], runs[start] + size), capacity)
+        rows, arrivals = slice(start, start + size), np.asarray(drawn)[: count - start]
+        np.minimum(energy_at(arrivals), float(padding), out=energies[rows])
+        np.less_equal(arrivals, source.expected, out=weights[rows])
 
     list(map_in_threads(fill, range(0, count, size)))
     if weights[:, -1].any():
@@ -97,5 +103,9 @@ def _draw_traced(
     source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int
 ) -> tuple[Numbers, Numbers]:
     """The same where the capacity cannot grow: a run that fills it gets NaN weights."""
-    energies, weights = source.events(stream.arrivals(runs, capacity), padding)
-    return energies, jnp.where(weights[:, -1:] > 0, jnp.nan, weights)
+    arrivals = stream.arrivals(runs, capacity)
+    energies = jnp.interp(arrivals, source.cumulative, source.energies, right=padding)
+    happened = arrivals <= source.expected
+    return jnp.minimum(energies, padding), jnp.where(
+        happened[:, -1:], jnp.nan, happened.astype(float)
+    )

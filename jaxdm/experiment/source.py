@@ -48,12 +48,6 @@ class Source(NamedTuple):
         library = _library(self, counts)
         return Source.in_order(energies, library.interp(energies, *self) + library.asarray(counts))
 
-    def events(self, arrivals: Numbers, padding: Scalar) -> tuple[Numbers, Numbers]:
-        """Sorted energies and weights, from the arrival times of a unit Poisson process."""
-        library = _library(self, arrivals, padding)
-        energies = library.interp(arrivals, self.cumulative, self.energies, right=padding)
-        return library.minimum(energies, padding), (arrivals <= self.expected).astype(float)
-
 
 def signal_source(detector: Detector, wimp: Wimp, halo: Halo) -> Source:
     detector = eqx.tree_at(lambda d: d.background, detector, None, is_leaf=lambda x: x is None)
@@ -61,7 +55,7 @@ def signal_source(detector: Detector, wimp: Wimp, halo: Halo) -> Source:
 
 
 def _library(*arrays: Any) -> Any:
-    """NumPy where it can serve: it compiles nothing, and looks up sorted values twice as fast."""
+    """NumPy where it can serve: XLA takes a second to compile a sort and a search."""
     return jnp if is_traced(arrays) else np
 
 

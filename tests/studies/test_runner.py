@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxdm
 from jaxdm.core.threads import map_in_threads
+from jaxdm.experiment import streams
 from jaxdm.studies import runner
 
 
@@ -83,6 +84,39 @@ def test_a_scan_compiles_once_for_each_bucket_size(cheap, reference, compilation
     assert len(compilations) == len(set(compilations)) <= 2
 
 
+def test_another_isotope_for_the_coupling_compiles_nothing(cheap, reference, compilations):
+    result = jaxdm.run_study(cheap(targets="Ge74"))
+    assert compilations == []
+    point = result.sel(mass=30, background_fraction=0.2).squeeze()
+    assert_toys(point, "fp2", jaxdm.estimate_coupling(simulated("Ge74", 30, 0.2, 1), 30, 1.5))
+
+
+def test_a_larger_capacity_is_used_and_changes_no_toy(cheap, reference, monkeypatch):
+    lengths = watch_draws(monkeypatch)
+    xr.testing.assert_allclose(jaxdm.run_study(cheap(), capacity=128), reference, rtol=1e-9, atol=0)
+    assert set(lengths) == {128}
+
+
+def watch_draws(monkeypatch):
+    lengths, draw = [], streams._arrivals
+
+    def watched(key, runs, capacity):
+        lengths.append(capacity)
+        return draw(key, runs, capacity)
+
+    monkeypatch.setattr(streams, "_arrivals", watched)
+    return lengths
+
+
+def test_random_numbers_are_drawn_once_unless_they_are_too_many_to_keep(cheap, monkeypatch):
+    draws = watch_draws(monkeypatch)
+    kept = jaxdm.run_study(cheap(), workers=1)
+    assert len(draws) == 1
+    monkeypatch.setattr(runner, "_MAX_KEPT_SLOTS", 300 * 96 - 1)
+    xr.testing.assert_identical(jaxdm.run_study(cheap(), workers=1), kept)
+    assert len(draws) == 1 + cheap().points
+
+
 def test_failed_toys_are_counted_and_are_misses(cheap):
     study = cheap(masses=100, background_fractions=0, events=2.5, toys=4000)
     point = jaxdm.run_study(study).squeeze()
@@ -150,6 +184,8 @@ def test_threads_keep_the_order_look_only_a_little_ahead_and_do_not_nest():
     [
         ({"workers": 0}, "number of workers"),
         ({"chunk_size": 2.5}, "chunk size"),
+        ({"capacity": 0}, "capacity"),
+        ({"capacity": 10**8}, "past the limit"),
         ({"workers": 2, "client": "address"}, "not both"),
         ({"client": 8786}, "Expected a Dask Client"),
         ({"client": ""}, "Expected a Dask Client"),
