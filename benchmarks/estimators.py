@@ -93,6 +93,12 @@ def on_cores(count: int) -> float:
     return float(subprocess.check_output([sys.executable, "-c", code]))
 
 
+def one_and_two_cores(rounds: int = 3) -> tuple[float, float]:
+    """The best of each, taken in turns, so that a slow spell of the machine hits both alike."""
+    one, two = zip(*((on_cores(1), on_cores(2)) for _ in range(rounds)), strict=True)
+    return min(one), min(two)
+
+
 def _row(what: str, slow: float, fast: float, note: str) -> Row:
     return what, slow / fast, f"{slow * 1e6:,.1f} µs / {fast * 1e6:,.1f} µs an experiment; {note}"
 
@@ -109,5 +115,5 @@ def measure() -> list[Row]:
         ("100,000 toys over 10,000", 10 * chi2 / tenth, "χ² mass; linear is 10"),
     ]
     if hasattr(os, "sched_setaffinity") and available_cores() > 1:
-        rows.append(_row("one core over two", on_cores(1), on_cores(2), "aim 1.7 or more"))
+        rows.append(_row("one core over two", *one_and_two_cores(), "aim 1.7 or more"))
     return rows
