@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 
 @functools.cache
@@ -37,8 +37,9 @@ def by_chain_and_draw(arrays: Mapping[str, NDArray]) -> xr.Dataset:
     return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
 
 
-def r_hat_and_ess(draws: NDArray) -> tuple[float, float]:
+def r_hat_and_ess(draws: ArrayLike) -> tuple[float, float]:
     """The rank-normalised split R-hat and the bulk effective sample size of [chain, draw]."""
+    draws = np.asarray(draws)  # for a JAX array, ArviZ 0.23 returns a Dataset
     if np.any(np.ptp(draws, axis=1) == 0):  # a chain that never moved
         return np.inf, 0.0
     # Both work on ranks. ArviZ's other methods take numbers as small as 1e-44 for constant.

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from pathlib import Path
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -36,8 +37,9 @@ def test_the_posterior_is_arviz_data(result):
     assert "log-uniform from 1e-50 to 1e-30" in str(result)
 
 
-def test_diagnostics_work_on_tiny_numbers_and_see_bad_chains():
-    draws = np.random.default_rng(0).normal(10, 1, (4, 1000)) * 1e-45
+@pytest.mark.parametrize("array", [np.asarray, jnp.asarray])
+def test_diagnostics_work_on_tiny_numbers_and_see_bad_chains(array):
+    draws = array(np.random.default_rng(0).normal(10, 1, (4, 1000)) * 1e-45)
     r_hat, ess = r_hat_and_ess(draws)
     assert r_hat < 1.01
     assert ess == pytest.approx(4000, rel=0.15)
