@@ -7,6 +7,7 @@ to 30%: five parameters.
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -145,21 +146,28 @@ def _plain_mcmc(single: Sequence[jaxdm.Dataset], seed: int, draws: int) -> float
     return min(r_hat_and_ess(np.reshape(mcmc.get_samples()[name], (2, -1)))[1] for name in truth)
 
 
-def _posteriors(runs: int = 80, looped: int = 2) -> tuple[str, float, str]:
+def _plain_seconds(single: Sequence[jaxdm.Dataset], ess: float) -> float:
+    """The time to reach this ESS, from a short and a long chain: one chain's ESS is too noisy."""
+    lengths = (500, 5000)
+    chains = [partial(_plain_mcmc, single, seed, draws) for seed, draws in enumerate(lengths)]
+    sizes, times = zip(*map(_timed, chains), strict=True)
+    line = np.polynomial.Polynomial.fit(lengths, times, 1)
+    return float(line(ess * sum(lengths) / sum(sizes)))
+
+
+def _posteriors(runs: int = 80, looped: int = 4) -> tuple[str, float, str]:
     batches = toys(runs)
     singles = [[batch[run] for batch in batches] for run in range(looped)]
     _, compiling = _timed(lambda: sample_posteriors(*singles[0]))
     result, ours = _timed(lambda: sample_posteriors(*batches))
-    wanted = result.ess[:looped].mean()
-    # Pilot runs pay NumPyro's one-off costs, and find how many draws give the same ESS.
-    pilots = [_plain_mcmc(single, looped + n, 1500) for n, single in enumerate(singles)]
-    draws = 2 * round(750 * wanted / np.mean(pilots))
-    sizes, theirs = _timed(lambda: [_plain_mcmc(s, n, draws) for n, s in enumerate(singles)])
+    _plain_mcmc(singles[0], seed=0, draws=100)  # pays NumPyro's one-off costs
+    wanted = result.ess[:looped]
+    theirs = np.mean([_plain_seconds(*both) for both in zip(singles, wanted, strict=True)])
     detail = (
         f"{ours / runs:.2f} s a toy after {compiling:.0f} s of compiling, against "
-        f"{theirs / looped:.1f} s; ESS {wanted:.0f} against {np.mean(sizes):.0f} on the same toys"
+        f"{theirs:.1f} s for the same toys' ESS, {wanted.mean():.0f} on average"
     )
-    return "posteriors / loop of MCMC.run", theirs / looped / (ours / runs), detail
+    return "posteriors / loop of MCMC.run", theirs / (ours / runs), detail
 
 
 def measure() -> list[tuple[str, float, str]]:
