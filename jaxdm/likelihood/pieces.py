@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array
 
+from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
 from jaxdm.core.validation import Scalar
 from jaxdm.experiment.dataset import Dataset
@@ -59,7 +60,7 @@ def events_per_cross_section(datasets: Datasets, mass: Scalar, halo: Halo) -> Ar
     """The signal events that all data sets together expect, per cm²."""
     wimp = Wimp(mass, _REFERENCE)
     counts = [expected_counts(d.detector, wimp, halo, cells=CELLS) for d in datasets.values()]
-    return sum(counts[1:], counts[0]) / _REFERENCE
+    return total(counts) / _REFERENCE
 
 
 def observe(
@@ -79,15 +80,16 @@ def observe(
     backgrounds = {name: _placed(b, datasets[name]) for name, b in backgrounds.items()}
     sensitivity = events_per_cross_section(datasets, mass, halo)
     cross_section = sample("cross_section", priors, Hypothesis(halo, backgrounds, sensitivity))
-    total = -numpyro.deterministic("signal_events", cross_section * sensitivity)
+    log_likelihood = -numpyro.deterministic("signal_events", cross_section * sensitivity)
     for name, dataset in datasets.items():
         rates = recorded_rate(dataset.energies, dataset.detector, Wimp(mass, _REFERENCE), halo)
         rates *= cross_section / _REFERENCE
         if name in backgrounds:
             rates += backgrounds[name].rate(dataset.energies)
-            total -= backgrounds[name].events
-        total += jnp.sum(dataset.weights * jnp.log(jnp.where(dataset.weights > 0, rates, 1.0)))
-    numpyro.factor("events", total)
+            log_likelihood -= backgrounds[name].events
+        rates = jnp.where(dataset.weights > 0, rates, 1.0)
+        log_likelihood += jnp.sum(dataset.weights * jnp.log(rates))
+    numpyro.factor("events", log_likelihood)
 
 
 def _placed(background: Background, dataset: Dataset) -> Background:
