@@ -14,6 +14,9 @@ from jaxdm.core.errors import InputError
 from jaxdm.core.prefix_sums import prefix_sums
 from jaxdm.core.validation import is_traced, whole_number
 
+GENERATOR = "threefry2x32"
+"""JAX's usual one, whatever its settings say. The others give a run other numbers under vmap."""
+
 Drawn: TypeAlias = dict[Hashable, Array]
 """What the streams of one seed have drawn. It is the same whatever the spectrum."""
 
@@ -31,7 +34,7 @@ class Stream:
         if not (isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, int))):
             if not is_traced(seed) and whole_number("The seed", np.asarray(seed).item()) >= 2**63:
                 raise InputError(f"The seed must be below 2**63, not {seed}.")
-            seed = jax.random.key(seed)
+            seed = jax.random.key(seed, impl=GENERATOR)
         self._name, self._drawn = (zlib.crc32(target_name.encode()), number), drawn
         self.key = functools.reduce(jax.random.fold_in, self._name, seed)
 
@@ -39,7 +42,8 @@ class Stream:
         """Each run's first arrival times in a unit Poisson process, whatever the capacity."""
         drawn, entry = {} if self._drawn is None else self._drawn, (self._name, runs, capacity)
         if entry not in drawn:
-            drawn[entry] = _arrivals(self.key, np.arange(runs.start, runs.stop), capacity)
+            with jax.threefry_partitionable(True):  # or a longer draw would start differently
+                drawn[entry] = _arrivals(self.key, np.arange(runs.start, runs.stop), capacity)
         return drawn[entry]
 
 

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, UInt32
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
+from jaxdm.core.correlated import total
 from jaxdm.core.validation import Numbers
+from jaxdm.experiment.streams import GENERATOR
 from jaxdm.likelihood.best_fits import named_values
 from jaxdm.likelihood.coordinates import CROSS_SECTION, Layout
 from jaxdm.likelihood.gradients import value_and_gradient
@@ -56,7 +58,7 @@ def _run_model(
 
     sites = setup.trace(events, value_of)
     terms += [log_density(site) for site in sites.values() if site["type"] == "sample"]
-    return -sum(terms[1:], terms[0]), named_values(sites)
+    return -total(terms), named_values(sites)
 
 
 def _position_at(
@@ -85,7 +87,7 @@ def run_chain(
     layout: Layout,
     events: Events,
     start: tuple[Array, Array],
-    key: PRNGKeyArray,
+    key: UInt32[Array, " 2"],
     target_acceptance: float,
     *,
     warmup: int,
@@ -118,7 +120,7 @@ def run_chain(
         target_accept_prob=target_acceptance,
         max_tree_depth=_MAX_TREE_DEPTH,
         trajectory_length=None,
-        rng_key=key,
+        rng_key=jax.random.wrap_key_data(key, impl=GENERATOR),
     )
 
     def step(state: Any, _: None) -> tuple[Any, Chain]:

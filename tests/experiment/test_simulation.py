@@ -89,6 +89,17 @@ def test_a_run_is_the_same_whatever_the_batch_and_the_capacity(detector, batch):
         assert_allclose(few[run].events, batch[run].events, rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("setting", "value"), [(jax.threefry_partitionable, False), (jax.default_prng_impl, "rbg")]
+)
+def test_a_seed_gives_the_same_run_whatever_generator_jax_is_set_to(
+    detector, batch, setting, value
+):
+    with setting(value):
+        few = simulate(detector, WIMP, seed=0, runs=3)
+    assert_allclose(few[2].events, batch[2].events, rtol=1e-12)
+
+
 def test_under_jit_a_run_is_the_same_and_an_overflow_is_marked(detector, batch):
     draw = jax.jit(lambda wimp, seed: simulate(detector, wimp, seed=seed, capacity=80))
     assert_allclose(draw(WIMP, 0).events, batch[0].events, rtol=1e-10)
