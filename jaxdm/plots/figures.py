@@ -3,9 +3,11 @@
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.files import atomic_write, require_writable
@@ -24,6 +26,14 @@ def axes_or_new(ax: Axes | None) -> Axes:
         _, ax = plt.subplots(figsize=(5.6, 4.0), layout="constrained")
     ax.tick_params(which="both", direction="in", top=True, right=True)
     return ax
+
+
+def plain_mass_ticks(ax: Axes) -> None:
+    """Label a logarithmic x axis 5, 10, 20, once its limits are set."""
+    ax.xaxis.set_major_formatter("{x:g}")
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
+    ax.xaxis.set_minor_formatter("{x:g}" if decades < 0.7 else NullFormatter())
 
 
 def plain_label(text: object) -> str:

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 from scipy.stats import chi2, iqr
 
@@ -28,6 +28,7 @@ from jaxdm.plots.figures import (
     SPEED_LABEL,
     axes_or_new,
     plain_label,
+    plain_mass_ticks,
 )
 
 _LEVELS = (ONE_SIGMA, TWO_SIGMA)
@@ -55,10 +56,7 @@ def plot_region(fit: Fit, ax: Axes | None = None, *, truth: Wimp | None = None) 
         ax.plot(best.mass.value, best.cross_section.value, "o", color=_PROFILE, label="best fit")
     if truth is not None:
         ax.plot(truth.mass, truth.cross_section, "k*", markersize=10, label="truth")
-    ax.xaxis.set_major_formatter("{x:g}")
-    decades = np.ptp(np.log10(ax.get_xlim()))
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.5 else (1,)))
-    ax.xaxis.set_minor_formatter("{x:g}" if decades < 0.7 else NullFormatter())
+    plain_mass_ticks(ax)
     legend = ax.legend(frameon=False, fontsize="small")
     for handle in legend.legend_handles:
         if isinstance(handle, PathCollection):

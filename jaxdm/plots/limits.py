@@ -4,7 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxdm.limits.exclusion import UpperLimits
-from jaxdm.plots.figures import COLOURS, CROSS_SECTION_LABEL, MASS_LABEL, axes_or_new, plain_label
+from jaxdm.plots.figures import (
+    COLOURS,
+    CROSS_SECTION_LABEL,
+    MASS_LABEL,
+    axes_or_new,
+    plain_label,
+    plain_mass_ticks,
+)
 
 _DECADES_SHOWN = 7
 
@@ -27,6 +34,7 @@ def plot_limits(limits: UpperLimits, ax: Axes | None = None, *, label: str | Non
     _frame_curves(ax)
     ceiling = np.maximum(cross_sections, 1.0)
     ax.fill_between(masses, cross_sections, ceiling, color=colour, alpha=0.12, linewidth=0)
+    plain_mass_ticks(ax)
     ax.legend(frameon=False, fontsize="small", loc="upper right")
     return ax
 
