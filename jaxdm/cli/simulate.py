@@ -170,7 +170,7 @@ def _print_table(options: SimpleNamespace, runs: dict[str, "MockRun"], paths: li
     rows = []
     for run, path in zip(runs.values(), paths, strict=False):
         detector = run.dataset.detector
-        numbers = map(number, (detector.exposure, run.signal, run.background))
+        numbers = number(detector.exposure, 4), number(run.signal), number(run.background)
         rows.append([detector.target, *numbers, int(run.dataset.count), path])
     headers = ["target", "kg·day", "expected signal", "expected background", "events", "file"]
     print_table(_origin(options), headers, rows)

@@ -26,6 +26,10 @@ def simulated(*arguments):
     return content, jaxdm.read_analysis(content["analysis_file"])
 
 
+def test_the_table_shows_the_exposure_to_four_digits_like_analyze():
+    assert " 17950 " in run("--mass", 50, "--exposure", 17950).stdout
+
+
 def test_it_writes_the_shipped_example_at_full_precision():
     content, analysis = simulated("--mass", 50, "--events", 100)
     wimp = jaxdm.Wimp(50.0, 1e-44)
