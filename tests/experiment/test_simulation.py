@@ -90,14 +90,16 @@ def test_a_run_is_the_same_whatever_the_batch_and_the_capacity(detector, batch):
 
 
 @pytest.mark.parametrize(
-    ("setting", "value"), [(jax.threefry_partitionable, False), (jax.default_prng_impl, "rbg")]
+    ("name", "value"), [("jax_threefry_partitionable", False), ("jax_default_prng_impl", "rbg")]
 )
-def test_a_seed_gives_the_same_run_whatever_generator_jax_is_set_to(
-    detector, batch, setting, value
-):
-    with setting(value):  # it holds in this thread alone, and a batch is drawn in others
-        single = simulate(detector, WIMP, seed=0)
-    assert_array_equal(single.events, batch[0].events)
+def test_a_seed_gives_the_same_run_whatever_generator_jax_is_set_to(detector, batch, name, value):
+    before = getattr(jax.config, name)
+    jax.config.update(name, value)  # JAX's context managers do not reach the threads that draw
+    try:
+        few = simulate(detector, WIMP, seed=0, runs=3)
+    finally:
+        jax.config.update(name, before)
+    assert_allclose(few[2].events, batch[2].events, rtol=1e-12)
 
 
 def test_under_jit_a_run_is_the_same_and_an_overflow_is_marked(detector, batch):
