@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxdm.estimators.binning import widening_bins
 from jaxdm.experiment.detector import DEFAULT_FIRST_BIN, Detector
-from jaxdm.experiment.response import recorded_rate
+from jaxdm.experiment.response import expected_counts, exposure_for, recorded_rate
 from jaxdm.experiment.simulation import simulate
-from jaxdm.experiment.source import signal_source
 from jaxdm.physics.backgrounds import ExponentialBackground
 from jaxdm.physics.halos import ShiftedMaxwellian
 from jaxdm.physics.wimp import Wimp
@@ -98,7 +96,7 @@ class RateProduct(NamedTuple):
 def rate_product(target: str) -> RateProduct:
     detector, halo = _detector(target), ShiftedMaxwellian()
     masses = np.geomspace(MASSES[0], MASSES[-1], 401)
-    rates = [signal_source(detector, Wimp(m, CROSS_SECTION), halo).expected for m in masses]
+    rates = [float(expected_counts(detector, Wimp(m, CROSS_SECTION), halo)) for m in masses]
     return RateProduct(masses, np.array(rates) * (masses + detector.target.mass))
 
 
@@ -116,7 +114,7 @@ class Spectrum(NamedTuple):
 def mean_spectrum(mass: float, toys: int, seed: int) -> Spectrum:
     """Germanium with 500 events, a fifth of them background."""
     wimp, halo, unit = Wimp(mass, CROSS_SECTION), ShiftedMaxwellian(), _detector(GERMANIUM)
-    detector = unit.replace(exposure=400 / signal_source(unit, wimp, halo).expected)
+    detector = unit.replace(exposure=exposure_for(400, unit, wimp, halo))
     background = ExponentialBackground(events=100).placed(WINDOW, detector.target.mass_number)
     edges = np.asarray(widening_bins(*WINDOW, count=5, first_width=DEFAULT_FIRST_BIN))
     counts: Any = 0
@@ -129,8 +127,4 @@ def mean_spectrum(mass: float, toys: int, seed: int) -> Spectrum:
     energies = np.linspace(*WINDOW, 401)
     signal = np.asarray(recorded_rate(energies, detector, wimp, halo))
     measured = counts / (toys * np.diff(edges))
-    rate = np.asarray(_background_rate(background, energies))
-    return Spectrum(mass, energies, signal, rate, edges, measured)
-
-
-_background_rate = jax.jit(ExponentialBackground.rate)
+    return Spectrum(mass, energies, signal, np.asarray(background.rate(energies)), edges, measured)
