@@ -15,6 +15,27 @@ import numpy as np
 
 from jaxdm.studies.study import Study
 
+# What version 0.1.0 recorded. A later field is recorded only while it differs from its default,
+# so that the checkpoints of that version still match.
+_FIRST_FIELDS = {
+    "Background": "events uncertainty window scale table",
+    "BackgroundShape": "kind window scale table fraction",
+    "ConstantEfficiency": "value",
+    "Dataset": "detector energies weights outside",
+    "Detector": "target exposure window form_factor first_bin efficiency resolution background",
+    "Estimator": "method order max_order matching name",
+    "Halo": "v0 v_earth v_escape v_max speed dispersion table components fractions density",
+    "Likelihood": "model sample halo priors background sampler name",
+    "Model": "name function default_priors note source",
+    "PiecewiseLinear": "x y",
+    "Prior": "value low high mean sigma median size concentration",
+    "Resolution": "constant statistical proportional function",
+    "TabulatedEfficiency": "table",
+    "Target": "name nuclei",
+    "Wimp": "mass cross_section",
+}
+_USUAL_INTERACTION = {"type": "SpinIndependent", "proton": 1.0, "neutron": 1.0}
+
 
 def settings_text(study: Study, *, timed: bool = False) -> str:
     axes = {name: list(axis.items()) for name, axis in study.axes.items()}
@@ -27,8 +48,16 @@ def settings_text(study: Study, *, timed: bool = False) -> str:
 
 def differences(first: str, second: str) -> list[str]:
     """The names of the settings that differ between two texts."""
-    one, other = ({**own.pop("axes", {}), **own} for own in map(json.loads, (first, second)))
+    both = (json.loads(text, object_hook=_essence) for text in (first, second))
+    one, other = ({**own.pop("axes", {}), **own} for own in both)
     return sorted(key for key in one.keys() | other.keys() if one.get(key) != other.get(key))
+
+
+def _essence(record: dict[str, Any]) -> dict[str, Any]:
+    """A record without what changes no result: the module of one of our functions, and a note."""
+    if record.keys() == {"function"} and str(record["function"]).startswith("jaxdm."):
+        return {"function": record["function"].rpartition(".")[2]}
+    return {**record, "note": ""} if record.get("type") == "Model" else record
 
 
 def _described(value: Any, parents: tuple[int, ...] = ()) -> Any:
@@ -61,11 +90,29 @@ def _content(value: Any) -> Any:
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
     if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return {"type": type(value).__name__, **fields}
+        return {"type": type(value).__name__, **dict(_fields(value))}
     if hasattr(value, "__wrapped__"):
         return value.__wrapped__
     return {"type": type(value).__name__, **getattr(value, "__dict__", {})}
+
+
+def _fields(value: Any) -> Iterator[tuple[str, Any]]:
+    ours = [base for base in type(value).__mro__ if base.__module__.startswith("jaxdm.")]
+    first = next((_FIRST_FIELDS[b.__name__] for b in ours if b.__name__ in _FIRST_FIELDS), None)
+    declared = {name for base in ours for name in inspect.get_annotations(base)}
+    later = set() if first is None else declared - set(first.split())
+    for field in dataclasses.fields(value):
+        own = getattr(value, field.name)
+        # "confined" only steers a warning.
+        if field.name not in later or not (field.name == "confined" or _is_default(own, field)):
+            yield field.name, own
+
+
+def _is_default(value: Any, field: dataclasses.Field[Any]) -> bool:
+    described = _described(value)
+    if field.default is not dataclasses.MISSING and field.default is not None:
+        return bool(described == _described(field.default))
+    return described is False or described in (None, [], {}, _USUAL_INTERACTION)
 
 
 def _described_function(function: Any, parents: tuple[int, ...]) -> Any:
