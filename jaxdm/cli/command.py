@@ -7,9 +7,11 @@ from typing import Any
 import click
 
 from jaxdm.cli.cache import compilation_cache
+from jaxdm.cli.encoding import tolerate_any_encoding
 from jaxdm.cli.startup import lasting_imports
 from jaxdm.core.errors import InputError, JaxdmWarning
 from jaxdm.core.precision import enable_float64
+from jaxdm.core.progress import clock, clock_hidden
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object in place of the tables."
@@ -36,12 +38,21 @@ class Command(click.Command):
             )
         )
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        tolerate_any_encoding()
+        return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
+        with clock("Working"):
+            return self._invoke(ctx)
+
+    def _invoke(self, ctx: click.Context) -> Any:
         with lasting_imports():
             enable_float64()
         cache = nullcontext if ctx.params.pop("no_cache") else compilation_cache
         shown: set[str] = set()
 
+        @clock_hidden()
         def show_once(message: Warning | str, *_: Any, **__: Any) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
@@ -55,6 +66,8 @@ class Command(click.Command):
                     return super().invoke(ctx)
             except InputError as error:
                 raise BadInput(str(error)) from error
+            except MemoryError as error:
+                raise BadInput("There is not enough memory. Ask for less at once.") from error
             except BrokenPipeError:
                 raise
             except OSError as error:

@@ -1,7 +1,6 @@
 """``jaxdm compare``: estimators beside likelihood fits."""
 
 import dataclasses
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +66,7 @@ def compare(
     from jaxdm.io.comparison_file import holds_data, read_comparison
     from jaxdm.io.model_files import read_model
     from jaxdm.studies import comparison
+    from jaxdm.studies.storage import save_study
 
     given = {name: value for name, value in options.items() if value is not None}
     if is_data := holds_data(file):
@@ -82,10 +82,12 @@ def compare(
     source = read_comparison(file, loaded, **changes)
     usual = list(getattr(source, "methods", {}).values()) or comparison.DEFAULT_METHODS
     methods = _methods(names or usual, loaded, sample)
-    with nullcontext() if is_data else resumable():
-        result = comparison.compare(
-            source, methods, out=out, overwrite=overwrite, progress=True, **given
-        )
+    if is_data:  # saved only once it is printed, so that a full disk does not lose it
+        result = comparison.compare(source, methods, progress=True, **given)
+    else:
+        given |= {"out": out, "overwrite": overwrite, "finish": lambda done: _draw(done, plot)}
+        with resumable():
+            result = comparison.compare(source, methods, progress=True, **given)
     if as_json:
         content = shown.data_json(result) if is_data else shown.study_json(result, methods)
         print_json({**content, "file": out and str(out)})
@@ -93,10 +95,12 @@ def compare(
         shown.print_data(result)
     else:
         shown.print_study(result, methods)
+    if is_data:
+        if out:
+            save_study(result, out, overwrite=overwrite)
+        _draw(result, plot)
     if out and not as_json:
         print_text(f"The whole result is in {out}.")
-    if plot:
-        _draw(result, plot)
 
 
 def _methods(usual: Any, models: list[Any], sample: bool) -> list[Any]:
@@ -120,7 +124,9 @@ def _methods(usual: Any, models: list[Any], sample: bool) -> list[Any]:
     return methods
 
 
-def _draw(result: Any, path: Path) -> None:
+def _draw(result: Any, path: Path | None) -> None:
+    if path is None:
+        return
     from jaxdm.plots.comparison import plot_comparison
     from jaxdm.plots.figures import save_figure
 

@@ -1,12 +1,64 @@
-"""Refusing options that would have no effect, or whose output could not be saved."""
+"""Options that several commands share, and refusing those that could have no effect."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 from click.core import ParameterSource
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.files import require_writable
+
+_SHORT_NAMES = {
+    "si": "spin-independent",
+    "sd-proton": "spin-dependent:proton=1,neutron=0",
+    "sd-neutron": "spin-dependent:proton=0,neutron=1",
+}
+
+
+def _interaction(text: str) -> Any:
+    from jaxdm.physics.interactions import SpinDependent, SpinIndependent
+
+    kinds = {"spin-independent": SpinIndependent, "spin-dependent": SpinDependent}
+    kind, _, listed = _SHORT_NAMES.get(text.lower(), text).partition(":")
+    if kind not in kinds:
+        raise unknown_name("interaction", kind, [*kinds, *_SHORT_NAMES])
+    known = ["proton", "neutron", *["structure"] * (kind == "spin-dependent")]
+    given: dict[str, Any] = {}
+    for entry in filter(None, listed.split(",")):
+        key, _, value = map(str.strip, entry.partition("="))
+        if key not in known:
+            raise unknown_name("setting", key, known)
+        try:
+            given[key] = value if key == "structure" else float(value)
+        except ValueError:
+            raise InputError(f"{key} takes a number, as in {key}=1, not {value!r}.") from None
+    if kind == "spin-dependent" and not {"proton", "neutron"} <= given.keys():
+        raise InputError(
+            "Give both couplings, as in spin-dependent:proton=0,neutron=1, or write sd-proton or "
+            "sd-neutron."
+        )
+    return kinds[kind](**given)
+
+
+def _summed_interactions(_context: Any, _option: Any, texts: tuple[str, ...]) -> Any:
+    try:
+        parts = list(map(_interaction, texts))
+    except InputError as error:
+        raise click.BadParameter(str(error)) from error
+    return sum(parts[1:], parts[0]) if parts else None
+
+
+interaction_option = click.option(
+    "--interaction",
+    metavar="KIND[:KEY=VALUE,...]",
+    multiple=True,
+    callback=_summed_interactions,
+    help="In place of the file's: si, sd-proton, sd-neutron, or with couplings, as in "
+    "spin-independent:neutron=-0.7 or spin-dependent:proton=1,neutron=1,structure=zero-momentum. "
+    "Repeat it for a sum.  [default: si]",
+)
+"""Gives the command ``interaction``: an ``Interaction``, or ``None`` if the user named none."""
 
 
 def refuse_options(names: str, reason: str) -> None:
@@ -40,4 +92,11 @@ def check_outputs(
     for plot in filter(None, plots):
         from jaxdm.plots.figures import require_figure_path
 
-        require_figure_path(plot, overwrite=overwrite)
+        is_ours = resumes and out is not None and _drawn_by_stopped_run(plot, out)
+        require_figure_path(plot, overwrite=overwrite or is_ours)
+
+
+def _drawn_by_stopped_run(plot: Path, out: Path) -> bool:
+    unfinished = out.with_name(f"{out.name}.checkpoint").exists()
+    exist = unfinished and out.exists() and plot.exists()
+    return exist and plot.stat().st_mtime >= out.stat().st_mtime

@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,9 @@ import click
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+from jaxdm.cli.encoding import encodable
+from jaxdm.core.progress import clock_hidden
 
 
 def _console() -> Console:
@@ -20,16 +24,17 @@ def _console() -> Console:
 
 
 def plain(text: object) -> str:
-    """The text with control characters, which a terminal would obey, replaced."""
-    return "".join(
-        c if c.isprintable() or c == "\n" else "\N{REPLACEMENT CHARACTER}" for c in str(text)
-    )
+    """The text without control characters, which a terminal would obey, or others that it lacks."""
+    safe = (c if c.isprintable() or c == "\n" else "\N{REPLACEMENT CHARACTER}" for c in str(text))
+    return encodable("".join(safe), getattr(sys.stdout, "encoding", None))
 
 
+@clock_hidden()
 def print_text(text: str) -> None:
     click.echo(plain(text))
 
 
+@clock_hidden()
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for header in headers:
@@ -55,6 +60,7 @@ def estimate_cells(estimate: Any) -> list[str]:
     return [*map(number, (estimate.value, estimate.lower, estimate.upper)), estimate.status_name]
 
 
+@clock_hidden()
 def print_json(content: Any) -> None:
     """Strict JSON: arrays become lists, and NaN and infinity become null."""
     click.echo(json.dumps(_json_ready(content), indent=2, allow_nan=False))

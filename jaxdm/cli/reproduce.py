@@ -44,7 +44,7 @@ def reproduce(
     as_json: bool,
 ) -> None:
     """Reproduce the figures and numbers of arXiv:1103.4049."""
-    from jaxdm.core.files import atomic_write, require_writable
+    from jaxdm.core.files import require_writable, write_text
     from jaxdm.studies.paper import reproduction
     from jaxdm.studies.paper.numbers import headlines
     from jaxdm.studies.paper.tables import comparison_tables
@@ -56,14 +56,7 @@ def reproduce(
 
     run = reproduction.reproduce(quick=quick, toys=toys, seed=seed, progress=True)
     tables = comparison_tables(run)
-    if folder:
-        with atomic_write(folder / _TABLES) as temporary:
-            temporary.write_text("\n".join(table.markdown() for table in tables), encoding="utf-8")
-        with atomic_write(folder / _POINTS) as temporary:
-            run.points().to_csv(temporary, index=False)
-        if figures:
-            _draw(run, folder, figures)
-
+    # It is printed first, so that a full disk does not lose the numbers.
     if as_json:
         print_json(
             {
@@ -74,10 +67,17 @@ def reproduce(
                 "files": [str(path) for path in files],
             }
         )
-        return
-    for table in tables:
-        print_table(*table)
-    print_text(f"{toys:,} toys a point, seed {seed}." + (f" Saved in {folder}." if folder else ""))
+    else:
+        for table in tables:
+            print_table(*table)
+    if folder:
+        write_text(folder / _TABLES, "\n".join(table.markdown() for table in tables))
+        write_text(folder / _POINTS, run.points().to_csv(index=False, lineterminator="\n"))
+        if figures:
+            _draw(run, folder, figures)
+    if not as_json:
+        saved = f" Saved in {folder}." if folder else ""
+        print_text(f"{toys:,} toys a point, seed {seed}.{saved}")
 
 
 def _draw(run: "Reproduction", folder: Path, figures: dict[int, str]) -> None:

@@ -71,13 +71,16 @@ def study(
     check_outputs(file, out, plot, overwrite=running["overwrite"], resumes=True)
     if plot:
         _require_drawable(described)
-    with shown.resumable():
-        result = run_study(described, out, progress=True, **running)
-    if plot:
-        from jaxdm.plots.figures import save_figure
-        from jaxdm.plots.study import plot_study_panels
 
-        save_figure(plot_study_panels(result, quantity), plot)
+    def draw(result: "xr.Dataset") -> None:
+        if plot:
+            from jaxdm.plots.figures import save_figure
+            from jaxdm.plots.study import plot_study_panels
+
+            save_figure(plot_study_panels(result, quantity), plot)
+
+    with shown.resumable():
+        result = run_study(described, out, progress=True, finish=draw, **running)
     acceptable = acceptable_background(result, criterion, limit, quantity)
     if as_json:
         print_json(

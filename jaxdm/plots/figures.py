@@ -1,5 +1,6 @@
 """What every plot shares: axes, colours, plain labels and saving."""
 
+import io
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.files import atomic_write, require_writable
+from jaxdm.core.files import require_writable, write_bytes
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -53,6 +54,9 @@ def save_figure(drawn: Axes | Figure | SubFigure, path: str | Path) -> None:
     """Write the whole figure atomically, and close it."""
     figure = drawn.get_figure(root=True)
     assert isinstance(figure, Figure)
-    with atomic_write(path) as temporary:
-        figure.savefig(temporary, dpi=150)
-    plt.close(figure)
+    image = io.BytesIO()
+    try:
+        figure.savefig(image, format=Path(path).suffix[1:].lower() or None, dpi=150)
+    finally:
+        plt.close(figure)
+    write_bytes(path, image.getvalue())

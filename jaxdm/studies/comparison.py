@@ -24,7 +24,7 @@ from jaxdm.studies.study import Study
 
 DEFAULT_METHODS = ("chi2", "score", "fixed-halo")
 _DATA_OPTIONS = ("halo", "priors", "mass", "mass_error", "confidence", "seed")
-_STUDY_OPTIONS = ("workers", "chunk_size", "client")
+_STUDY_OPTIONS = ("workers", "chunk_size", "client", "finish")
 
 
 def compare(
@@ -63,7 +63,7 @@ def compare(
     with progress_reporter(progress, "Methods") as report:
         result = compare_on_data(data, chosen, report)
     if out is not None:
-        save_study(result, out)
+        save_study(result, out, overwrite=overwrite)
     return result
 
 

@@ -8,16 +8,15 @@ from typing import Any
 
 import xarray as xr
 
+from jaxdm.core.cluster import map_chunks, require_one_place
 from jaxdm.core.errors import InputError
 from jaxdm.core.files import require_writable
 from jaxdm.core.progress import Progress, progress_reporter
-from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import whole_number
 from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.experiment.dataset import require_within_limits
 from jaxdm.experiment.streams import Drawn
 from jaxdm.studies.chunks import Chunk, ToyResults, run_chunk
-from jaxdm.studies.cluster import map_on_cluster
 from jaxdm.studies.results import Point, assemble, summarise_point
 from jaxdm.studies.scenario import Scenario
 from jaxdm.studies.settings import differences, settings_text
@@ -43,6 +42,7 @@ def run_study(
     client: Any = None,
     progress: bool | Progress = False,
     timed: bool = False,
+    finish: Callable[[xr.Dataset], None] = lambda result: None,
 ) -> xr.Dataset:
     """Run every point of the study. The toys depend only on the study, not on these arguments.
 
@@ -56,15 +56,12 @@ def run_study(
         client: a Dask ``Client`` or a scheduler's address, to run there.
         progress: ``True`` for a bar, or a function of the toys done and the toys in all.
         timed: whether to add each method's ``seconds_per_toy`` on one core, compilation excluded.
+        finish: a last step, such as drawing the saved result. If it is stopped, the same call
+            still resumes.
     """
     if not isinstance(study, Study):
         raise InputError("Expected a jaxdm.Study. Read a file with jaxdm.read_study first.")
-    if workers is not None:
-        whole_number("The number of workers", workers, minimum=1)
-        if client is not None:
-            raise InputError(
-                "A cluster has its own workers. Give workers or a scheduler, not both."
-            )
+    require_one_place(workers, client)
     if chunk_size is not None:
         whole_number("The chunk size", chunk_size, minimum=1)
     least = 1 if capacity is None else whole_number("The capacity", capacity, minimum=1)
@@ -73,10 +70,10 @@ def run_study(
     scenarios = [dataclasses.replace(own, least_capacity=least) for own in study.scenarios()]
 
     def execute(chunks: Iterator[Chunk]) -> Any:
-        if client is not None:
-            return map_on_cluster(run_chunk, chunks, client)
-        drawn: Drawn | None = {} if _keeps_random_numbers(scenarios, study.toys) else None
-        return map_in_threads(run_chunk, (c._replace(drawn=drawn) for c in chunks), workers)
+        keeps = client is None and _keeps_random_numbers(scenarios, study.toys)
+        drawn: Drawn | None = {} if keeps else None
+        sharing = (chunk._replace(drawn=drawn) for chunk in chunks)
+        return map_chunks(run_chunk, sharing, workers=workers, client=client)
 
     def compute(checkpoint: Checkpoint | None) -> xr.Dataset:
         with progress_reporter(progress, "Toys") as report:
@@ -84,12 +81,17 @@ def run_study(
         return assemble(study, points, timed=timed)
 
     if out is None:
-        return compute(None)
-    return _saved(Path(out), settings_text(study, timed=timed), overwrite, compute)
+        finish(result := compute(None))
+        return result
+    return _saved(Path(out), settings_text(study, timed=timed), overwrite, compute, finish)
 
 
 def _saved(
-    out: Path, settings: str, overwrite: bool, compute: Callable[[Checkpoint], xr.Dataset]
+    out: Path,
+    settings: str,
+    overwrite: bool,
+    compute: Callable[[Checkpoint], xr.Dataset],
+    finish: Callable[[xr.Dataset], None],
 ) -> xr.Dataset:
     checkpoint = Checkpoint(require_writable(out, overwrite=True), settings)
     result = None if overwrite else _saved_before_interruption(out, checkpoint, settings)
@@ -99,6 +101,7 @@ def _saved(
         if result is None:
             result = compute(checkpoint)
             checkpoint.publish(result, overwrite=overwrite)
+        finish(result)
     return result
 
 

@@ -13,29 +13,39 @@ import xarray as xr
 
 from jaxdm import __version__
 from jaxdm.core.errors import InputError, warn
-from jaxdm.core.files import atomic_write, require_writable
+from jaxdm.core.estimate import Status
+from jaxdm.core.files import (
+    WriteError,
+    atomic_write,
+    read_netcdf,
+    require_writable,
+    write_netcdf,
+    write_text,
+    writing,
+)
 from jaxdm.studies.results import FORMAT, FORMAT_VERSION, Point
 from jaxdm.studies.settings import differences
 
 _CHECKPOINT_VERSION = 1
 
 
-def save_study(result: xr.Dataset, path: str | Path) -> None:
-    with atomic_write(path) as temporary:
-        result.to_netcdf(temporary, engine="h5netcdf")
+def save_study(result: xr.Dataset, path: str | Path, *, overwrite: bool | None = None) -> None:
+    """Write the result of a study or a comparison as NetCDF.
+
+    Args:
+        overwrite: whether an existing file is replaced or refused. By default it is replaced, with
+            a warning.
+    """
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"Expected the result of run_study or compare, not {result!r:.60}.")
+    if require_writable(path, overwrite=overwrite is not False).exists() and overwrite is None:
+        warn(f"{path} exists, and is replaced. Say overwrite=True, or False to have it refused.")
+    write_netcdf(path, result)
 
 
 def load_study(path: str | Path) -> xr.Dataset:
     """A saved study or comparison, whole and in memory."""
-    if not Path(path).is_file():
-        raise InputError(f"There is no file {path}. Check the path.")
-    try:
-        result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{path} is no NetCDF file, or is damaged ({error}). Give the file that a study or a "
-            "comparison wrote, or run it again."
-        ) from error
+    result = read_netcdf(path)["/"]
     if result.attrs.get("format") != FORMAT:
         raise InputError(f"{path} holds no jaxdm study. Open a fit with jaxdm.load_fit.")
     _require_readable(path, result.attrs["format_version"], FORMAT_VERSION)
@@ -70,29 +80,33 @@ class Checkpoint:
     def opened(self) -> Iterator[None]:
         """Take it for this run alone. It is removed at the end, unless it holds work to resume."""
         require_writable(self._manifest, overwrite=True)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with self._lock.open("a") as lock:
+        with writing(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock = self._lock.open("a")
+        with lock:
             if not _acquired(lock, self._lock):
                 raise InputError(
                     f"Another run is writing {self._result_path}. Wait for it, stop it, or choose "
                     "another output name."
                 )
-            self._start_or_resume()
+            if resumes := self.exists() or self._has_points():
+                self._require_same_study()
             try:
+                if not resumes:
+                    self._start()
                 yield
-            except BaseException:
+            except BaseException as error:
                 if not self._has_points():
                     self._remove()
+                elif isinstance(error, WriteError):
+                    kept = f"The finished points are kept in {self.folder}: run it again to resume."
+                    error.args = (f"{error} {kept}",)
                 raise
             self._remove()
 
-    def _start_or_resume(self) -> None:
-        if self.exists() or self._has_points():
-            self._require_same_study()
-            return
+    def _start(self) -> None:
         manifest = {"format_version": _CHECKPOINT_VERSION, "jaxdm_version": __version__}
-        with atomic_write(self._manifest) as temporary:
-            temporary.write_text(json.dumps({**manifest, "settings": json.loads(self._settings)}))
+        write_text(self._manifest, json.dumps({**manifest, "settings": json.loads(self._settings)}))
 
     def _require_same_study(self) -> None:
         remedy = f"choose another output name, or delete {self.folder} to start afresh."
@@ -120,7 +134,11 @@ class Checkpoint:
         """A finished point. One that is missing or damaged is simply computed again."""
         try:
             with self._path(index).open("rb") as file, np.load(file) as arrays:
-                return dict(arrays)
+                point = dict(arrays)
+            # An older jaxdm knew fewer statuses.
+            *leading, known = point["counts"].shape
+            added = np.zeros((*leading, len(Status) - known), np.int64)
+            return point | {"counts": np.concatenate([point["counts"], added], axis=-1)}
         except Exception:  # a damaged archive raises one of a dozen kinds
             return None
 
@@ -131,10 +149,13 @@ class Checkpoint:
 
     def publish(self, result: xr.Dataset, *, overwrite: bool) -> None:
         """Write the result here first, so that a killed run leaves nothing elsewhere."""
-        draft = self.folder / "result.nc"
-        save_study(result, draft)
         # A file may have appeared while the study ran.
-        draft.replace(require_writable(self._result_path, overwrite=overwrite))
+        path = require_writable(self._result_path, overwrite=overwrite)
+        draft = path if path.is_symlink() else self.folder / "result.nc"
+        write_netcdf(draft, result)
+        if draft != path:
+            with writing(path):
+                draft.replace(path)
 
     def _remove(self) -> None:
         """The settings go after the points, so that no point is ever left without them."""

@@ -31,6 +31,6 @@ def reference(cheap):
 @pytest.fixture
 def saved_variables(monkeypatch):
     """Has studies save only these few variables, because writing all of them takes seconds."""
-    names, save = ["fp_median", "fp_coverage", "fp_status_count"], storage.save_study
-    monkeypatch.setattr(storage, "save_study", lambda result, path: save(result[names], path))
+    names, save = ["fp_median", "fp_coverage", "fp_status_count"], storage.write_netcdf
+    monkeypatch.setattr(storage, "write_netcdf", lambda path, result: save(path, result[names]))
     return names

@@ -15,7 +15,7 @@ from click.testing import CliRunner
 
 import jaxdm
 from jaxdm.cli import main
-from jaxdm.studies import cluster as on_dask
+from jaxdm.core import cluster as on_dask
 
 
 def local_cluster(workers, folder):

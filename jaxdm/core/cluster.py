@@ -1,4 +1,4 @@
-"""Running a study's chunks on Dask."""
+"""Running chunks of work on Dask."""
 
 import functools
 import io
@@ -11,11 +11,35 @@ from typing import Any
 
 from jaxdm import __version__
 from jaxdm.core.errors import InputError, warn
-from jaxdm.core.threads import Item, Result, as_worker, results_in_order
+from jaxdm.core.threads import Item, Result, as_worker, map_in_threads, results_in_order
+from jaxdm.core.validation import whole_number
 
 # Enough to keep a large cluster busy, also one whose workers are still queued.
 _IN_FLIGHT = 1024
 _CONNECT_SECONDS = 10.0
+
+
+def map_chunks(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    *,
+    workers: int | None = None,
+    client: Any = None,
+) -> Iterator[Result]:
+    """The results in order, from a cluster if there is a ``client``, and else from threads."""
+    require_one_place(workers, client)
+    if client is None:
+        return map_in_threads(function, items, workers)
+    return map_on_cluster(function, items, client)
+
+
+def require_one_place(workers: int | None, client: Any) -> None:
+    if workers is not None:
+        whole_number("The number of workers", workers, minimum=1)
+        if client is not None:
+            raise InputError(
+                "A cluster has its own workers. Give workers or a scheduler, not both."
+            )
 
 
 def map_on_cluster(
@@ -34,19 +58,19 @@ def map_on_cluster(
         if client.status != "running":
             raise InputError("The Dask Client is closed. Open another.")
         if not client.nthreads():
-            warn("The cluster has no workers yet. The study waits for them.")
+            warn("The cluster has no workers yet. The work waits for them.")
         futures = _submitted(function, items, client, stack)
         try:
             yield from results_in_order(futures, _IN_FLIGHT)
         except distributed.KilledWorker as error:
             raise InputError(
                 "One chunk was on several workers when they died. Give them more memory or lower "
-                "the chunk size, and run the study again: it resumes."
+                "the chunk size, and run it again. A study resumes."
             ) from error
         except (CancelledError, distributed.client.ClosedClientError) as error:
             raise InputError(
-                "The scheduler was lost, or it cancelled the work. Start it and run the study "
-                "again: it resumes."
+                "The scheduler was lost, or it cancelled the work. Start it and run the work "
+                "again. A study resumes."
             ) from error
 
 
@@ -78,7 +102,7 @@ def _packed(task: Any) -> bytes:
         Pickler(buffer).dump(task)
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
-            f"The study cannot be sent to the workers ({error}). Move its functions to a module "
+            f"The work cannot be sent to the workers ({error}). Move its functions to a module "
             "that they can import."
         ) from error
     return buffer.getvalue()
