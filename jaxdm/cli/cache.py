@@ -7,6 +7,7 @@ import glob
 import os
 import re
 import stat
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,6 +17,8 @@ from typing import Any
 from jaxdm.core.errors import warn
 
 MAX_BYTES = 256 * 2**20
+# This module is loaded before any of the library is.
+_STARTED = time.time()
 
 # JAX names an entry MODULE-SHA256-cache. No other file in the folder is ever removed.
 _ENTRY_ENDING = "-" + "[0-9a-f]" * 64 + "-cache"
@@ -35,9 +38,26 @@ def compilation_cache() -> Iterator[None]:
     folder = cache_folder()
     with ExitStack() as stack:
         if _is_usable(folder):
+            _remove_strays(folder)
             stack.callback(_prune, folder)
             stack.enter_context(_switched_on(folder))
             stack.enter_context(_healing(folder))
+        yield
+
+
+@contextmanager
+def stored_code() -> Iterator[None]:
+    """Find compiled functions without tracing them, if the command's cache is on.
+
+    It is not for a command that has run a user's file, which could have changed anything.
+    """
+    import jax
+
+    from jaxdm.core.executables import stored_executables
+
+    folder = cache_folder()
+    is_on = jax.config.values["jax_compilation_cache_dir"] == str(folder)
+    with stored_executables(folder if is_on else None, _STARTED):
         yield
 
 
@@ -47,16 +67,19 @@ def _is_usable(folder: Path) -> bool:
         status = folder.stat()
     except OSError:
         return False
-    # Entries are machine code: whoever can write them can run anything as this user.
-    if os.name == "posix" and (
-        status.st_uid != os.geteuid() or stat.S_IMODE(status.st_mode) & 0o77
-    ):
-        warn(
-            f"The compilation cache {folder} is not used, because it is not private to you. Run "
-            "chmod 700 on it, name another folder in JAXDM_CACHE_DIR, or pass --no-cache."
-        )
-        return False
-    return True
+    mode = stat.S_IMODE(status.st_mode)
+    if os.name != "posix" or (status.st_uid == os.geteuid() and not mode & 0o77):
+        return True
+    # Entries are machine code: whoever could write them could run anything as this user.
+    if status.st_uid != os.geteuid() or mode & 0o22:
+        cause = "others can write to it, and may have left code there. Delete it"
+    else:
+        cause = "others can look into it. Run chmod 700 on it"
+    warn(
+        f"The compilation cache {folder} is not used, because {cause}, name another folder in "
+        "JAXDM_CACHE_DIR, or pass --no-cache."
+    )
+    return False
 
 
 @contextmanager
@@ -107,6 +130,14 @@ def _healing(folder: Path) -> Iterator[None]:
 
         warnings.showwarning = heal_or_show
         yield
+
+
+def _remove_strays(folder: Path) -> None:
+    """JAX would write through a link, and wait for ever on a pipe."""
+    with suppress(OSError), os.scandir(folder) as found:
+        for entry in found:
+            if not entry.is_file(follow_symlinks=False) and Path(entry).match(f"*{_ENTRY_ENDING}"):
+                _remove(Path(entry))
 
 
 def _prune(folder: Path) -> None:

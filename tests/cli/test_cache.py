@@ -123,16 +123,28 @@ def test_a_read_only_folder_is_still_read(folder, monkeypatch):
 
 
 @posix_only
-@pytest.mark.parametrize("fault", ["open to others", "owned by another"])
+@pytest.mark.parametrize("fault", [0o770, 0o707, 0o755, "owned by another"])
 def test_a_folder_that_is_not_private_is_not_used(folder, monkeypatch, fault):
     hits()
-    if fault == "open to others":
-        folder.chmod(0o770)
+    if isinstance(fault, int):
+        folder.chmod(fault)
     else:
         monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
     result = CliRunner().invoke(square)
     assert result.stdout == "49 0\n"
-    assert "chmod 700" in result.stderr
+    # To close a folder that others could write to would have us run what they left there.
+    advice = ("chmod" in result.stderr, "Delete it" in result.stderr)
+    assert advice == (fault == 0o755, fault != 0o755)
+
+
+@posix_only
+def test_a_link_in_place_of_an_entry_is_not_followed(folder, tmp_path):
+    hits()
+    (entry,) = folder.iterdir()
+    entry.unlink()
+    entry.symlink_to(tmp_path / "elsewhere")
+    assert [hits(), hits()] == [0, 1]
+    assert not (tmp_path / "elsewhere").exists()
 
 
 def test_the_oldest_entries_go_and_other_files_stay(folder, monkeypatch):
