@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxdm.core.errors import InputError, warn
-from jaxdm.io.quantities import ENERGY, Quantity, is_index_name, is_side_column, words
-from jaxdm.io.tables import Table
+from jaxdm.io.quantities import ENERGY, Quantity, is_error_bar, is_index_name, is_side_column, words
+from jaxdm.io.tables.table import Floats, Table
 from jaxdm.io.units import is_electron_equivalent
 
 _REMARKS = re.compile(r"|[-1]|nr|recoil|measured|reconstructed|true|0\W+1|e|q", re.IGNORECASE)
@@ -17,6 +16,7 @@ _RESCALED = re.compile(
     r"(?<![a-z])(?:log|ln|lg)(?![a-z])|[(\[/]\W*\d+[^)\]]*(?:eV|m/s)|\b10\^|[x×*]\s?10|\b1e-?\d",
     re.IGNORECASE,
 )
+_RESCALED_VALUES = re.compile(r"^\W*(?:log|ln|lg)(?![a-z])", re.IGNORECASE)
 
 
 class Request(NamedTuple):
@@ -27,34 +27,58 @@ class Request(NamedTuple):
     unit: str | None = None
 
 
-def read_columns(table: Table, requests: Sequence[Request]) -> list[NDArray[np.float64]]:
-    """One array for each request, in jaxdm's units."""
-    columns = _choose(table, requests)
-    arrays = []
-    for request, column, values in zip(requests, columns, table.read(columns), strict=True):
-        if units := request.quantity.units:
-            size = units.size(_unit(table, table.names[column], request))
-            values = values * size.numerator / size.denominator
-        if request.quantity is ENERGY:
-            _warn_of_electron_equivalent(table, table.names[column], request.unit)
-        arrays.append(np.ascontiguousarray(values))
-    if len(requests) == 1 and requests[0].column is None:
-        _warn_of_other_name(table, table.names[columns[0]])
-    return arrays
+def in_units(table: Table, name: str, request: Request, values: Floats) -> Floats:
+    """The values of the column of this name, in jaxdm's units."""
+    if units := request.quantity.units:
+        size = units.size(_unit(table, name, request))
+        values = values * size.numerator / size.denominator
+    elif _RESCALED_VALUES.search(name):
+        raise InputError(
+            f"{table.header_place}: the column {name!r} holds logarithms. Give the "
+            f"{request.quantity.name} itself."
+        )
+    if request.quantity is ENERGY:
+        _warn_of_electron_equivalent(table, name, request.unit)
+    return np.ascontiguousarray(values)
 
 
-def _choose(table: Table, requests: Sequence[Request]) -> list[int]:
-    chosen = [None if r.column is None else _asked_for(table, r.column) for r in requests]
+def choose_columns(
+    table: Table, requests: Sequence[Request], taken: Sequence[int] = ()
+) -> list[int]:
+    """A column for each request, among those that are not taken."""
+    chosen = [None if r.column is None else asked_for(table, r.column) for r in requests]
+    if table.axis_of and len(requests) == 2:
+        return _side_by_side(table, requests[1].quantity, *chosen)
     # Values go first: the name "f(v)" or "rate per keV" also mentions the axis.
     for position, request in reversed(list(enumerate(requests))):
         if chosen[position] is None:
-            chosen[position] = _by_name(table, request.quantity, chosen)
+            chosen[position] = _by_name(table, request.quantity, [*chosen, *taken])
     missing = [r.quantity for r, column in zip(requests, chosen, strict=True) if column is None]
-    remaining = iter(_by_position(table, missing, chosen) if missing else ())
+    remaining = iter(_by_position(table, missing, [*chosen, *taken]) if missing else ())
     columns = [next(remaining) if column is None else column for column in chosen]
-    if len(set(columns)) < len(columns):
+    if len({*columns, *taken}) < len(columns) + len(taken):
         raise InputError(f"{table.path}: column and value_column are the same. Choose two.")
     return columns
+
+
+def _side_by_side(
+    table: Table, quantity: Quantity, axis: int | None, value: int | None
+) -> list[int]:
+    if value is None or (axis is None and value not in table.axis_of):
+        raise _undecided(table, quantity, list(table.axis_of))
+    return [table.axis_of[value] if axis is None else axis, value]
+
+
+def refuse_rival(table: Table, name: str, request: Request) -> None:
+    """Refuse a column whose name says that it is something else, unless it was asked for."""
+    quantity = request.quantity
+    plain = re.sub(r"[_\\${}]+", " ", name).strip()
+    is_rival = any(re.search(quantity.rivals, text, re.IGNORECASE) for text in (name, plain))
+    if is_rival and request.column is None and not _is_sentence(name):
+        raise InputError(
+            f"{table.header_place}: the column {name!r} does not look like the {quantity.name}. "
+            f"Check the file, or confirm the column with the option {quantity.option}column."
+        )
 
 
 def _listing(table: Table, columns: Sequence[int]) -> str:
@@ -62,7 +86,7 @@ def _listing(table: Table, columns: Sequence[int]) -> str:
     return ", ".join(shown[:12]) + (", …" if len(shown) > 12 else "")
 
 
-def _asked_for(table: Table, column: str | int) -> int:
+def asked_for(table: Table, column: str | int) -> int:
     text, everything = str(column).strip(), range(len(table.names))
     if isinstance(column, str):
         for spelling in (str, str.casefold, _without_unit):
@@ -106,6 +130,7 @@ def _undecided(table: Table, quantity: Quantity, candidates: Sequence[int]) -> I
 def _by_position(table: Table, missing: list[Quantity], taken: Sequence[int | None]) -> list[int]:
     """The columns that are left, if they are just as many as are still wanted."""
     free = [i for i in sorted([*table.numeric, *table.unnamed_text]) if i not in taken]
+    free = [i for i in free if not is_error_bar(table.names[i])] or free
     free = [i for i in free if not (table.names[i] and is_index_name(table.names[i]))] or free
     if len(free) == len(missing) + 1 and _is_index(table, free):
         if len(missing) > 1 and not any(table.names):
@@ -116,7 +141,8 @@ def _by_position(table: Table, missing: list[Quantity], taken: Sequence[int | No
     if len(free) < len(missing):
         raise InputError(
             f"{table.header_place}: no column of numbers is left for the {missing[-1].name}. "
-            "Give each row its numbers, parted by a comma, a semicolon, a tab or spaces."
+            "Give each row its numbers, parted by a comma, a semicolon, a tab or spaces"
+            + (", or name a second file with the option value_file." if missing[-1].option else ".")
         )
     return free
 
@@ -127,10 +153,10 @@ def _is_index(table: Table, free: list[int]) -> bool:
         return False
     if free[0] == 0 and all(table.names[1:]):
         return True
-    first, second = table.read(free[:2])
+    first, second = map(table.head, free[:2])
     counts_rows = len(first) > 1 and first[0] in (0, 1) and np.all(np.diff(first) == 1)
     # Whole numbers beside 1, 2, 3 may be a histogram.
-    return bool(counts_rows and (len(free) > 2 or np.any(second % 1)))
+    return bool(counts_rows and (len(free) > 2 or np.any(second % 1 > 0)))
 
 
 def _unit(table: Table, name: str, request: Request) -> str:
@@ -188,14 +214,4 @@ def _warn_of_electron_equivalent(table: Table, name: str, unit: str | None) -> N
         warn(
             f"{table.path} holds electron-equivalent energies, which are not recoil energies. "
             "They are used as they are: convert them with the detector's quenching factor first."
-        )
-
-
-def _warn_of_other_name(table: Table, name: str) -> None:
-    """An event list has no second column whose range would give a wrong choice away."""
-    may_be_title = len(table.names) == 1 and len(name.split()) > 1
-    if words(name) and not may_be_title and (is_side_column(name) or not ENERGY.is_named(name)):
-        warn(
-            f"{table.header_place}: {name!r} is not the name of an energy, but is read as one. "
-            "If that is right, confirm it with the option column."
         )

@@ -19,6 +19,8 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "a gzip archive",
     b"\x89HDF": "an HDF5 file",
     b"root\x00": "a ROOT file",
+    b"PAR1": "a Parquet file",
+    b"\x89PNG": "a picture",
     b"%PDF": "a PDF document",
     b"\x80": "a pickle, which could run code",
 }

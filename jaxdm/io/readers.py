@@ -1,29 +1,26 @@
-"""Event lists, efficiencies, backgrounds and halos from text, CSV, TSV and .npy files.
-
-Every reader takes the same options. ``column`` and ``value_column`` are a name from the header or
-a number counted from 1. ``unit`` is that of the energies or speeds, where no header gives it.
-``decimal`` is ``"."`` or ``","``, for a file that leaves it open.
-"""
+"""Events, spectra, efficiencies, backgrounds and halos from text, .npy, HEPData and ROOT files."""
 
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.core.errors import InputError, warn
+from jaxdm.core.errors import InputError
 from jaxdm.core.validation import Window
 from jaxdm.experiment.efficiency import TabulatedEfficiency
-from jaxdm.io.columns import Request, read_columns
+from jaxdm.io.columns import Request
+from jaxdm.io.curves import read_curve
+from jaxdm.io.event_lists import read_event_list
+from jaxdm.io.halo_tables import speed_distribution
 from jaxdm.io.messages import located
-from jaxdm.io.quantities import DISTRIBUTION, EFFICIENCY, ENERGY, SPECTRUM, SPEED, words
-from jaxdm.io.tables import Table, open_table
+from jaxdm.io.quantities import BACKGROUND, COUNTS, DISTRIBUTION, EFFICIENCY, ENERGY, SPEED
+from jaxdm.io.spectra import bin_counts, bin_edges
 from jaxdm.physics.backgrounds import TabulatedBackground
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.halos import TabulatedHalo
 
-_DIGITISING_NOISE = 0.01
-"""How far a curve may stray out of its range and be clipped, as a share of its largest value."""
-_BINNED = {"count", "counts", "entries", "weight", "weights", "rate", "dru"}
+_LEAST_EFFICIENCY = 1e-12
+"""A curve that stays below this is something else, such as cross sections."""
 
 
 def read_events(
@@ -33,22 +30,47 @@ def read_events(
     unit: str | None = None,
     decimal: str | None = None,
 ) -> NDArray[np.float64]:
-    """The recoil energies in keV, one from each row, in the file's order."""
-    table = open_table(path, columns=1, decimal=decimal)
-    (energies,) = read_columns(table, [Request(ENERGY, column, unit)])
-    if np.any(energies < 0):
-        row = int(np.argmax(energies < 0))
-        raise InputError(
-            f"{table.place(row)}: the energy {energies[row]:g} keV is negative. Remove the "
-            "event, or check that this is the energy column."
-        )
-    binned = [name for name in table.names if _BINNED & set(words(name))]
-    if binned and column is None and len(table.names) > 1:
-        warn(
-            f"{table.header_place}: each row is read as one event, and {binned[0]!r} is ignored. "
-            "If the file is no histogram, confirm the energies with the option column."
-        )
-    return energies
+    """The recoil energies in keV, one from each row, in the file's order.
+
+    A table that is, or may be, a binned spectrum is refused: `read_spectrum` reads those.
+
+    Args:
+        path: a text, .npy, HEPData or ROOT file. ``"file.root:name"`` is one tree of several.
+        column: the column or branch of energies: its name, or its number counted from 1.
+        unit: ``"meV"``, ``"eV"``, ``"keV"``, ``"MeV"`` or ``"GeV"``, where no header gives it.
+        decimal: ``"."`` or ``","``, for a file that leaves it open.
+    """
+    return read_event_list(path, Request(ENERGY, column, unit), decimal)
+
+
+def read_spectrum(
+    path: str | Path,
+    *,
+    column: str | int | None = None,
+    value_column: str | int | None = None,
+    value_file: str | Path | None = None,
+    unit: str | None = None,
+    value_unit: str | None = None,
+    decimal: str | None = None,
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The n + 1 edges in keV and the n counts of a binned spectrum, for `Dataset.binned`.
+
+    The file gives the bins' edges, or their evenly spaced centres. Counts per keV are multiplied by
+    the widths. Rates, and counts that are not whole, are refused unless ``value_unit`` is set.
+
+    Args:
+        path: a text, .npy, HEPData or ROOT file. ``"file.root:name"`` is one histogram of several.
+        column: the column of energies: its name, or its number counted from 1.
+        value_column: the column of counts, or one of the file's several curves or histograms.
+        value_file: a second file with the counts, if ``path`` holds only the centres or edges.
+        unit: of the energies, where no header gives it.
+        value_unit: ``"per bin"`` or ``"per keV"``, in place of what the header says.
+        decimal: ``"."`` or ``","``, for a file that leaves it open.
+    """
+    requests = Request(ENERGY, column, unit), Request(COUNTS, value_column)
+    curve = read_curve(path, *requests, value_file=value_file, decimal=decimal)
+    edges = bin_edges(curve)
+    return edges, bin_counts(curve, edges, value_unit)
 
 
 def read_efficiency(
@@ -56,16 +78,25 @@ def read_efficiency(
     *,
     column: str | int | None = None,
     value_column: str | int | None = None,
+    value_file: str | Path | None = None,
     unit: str | None = None,
     value_unit: str | None = None,
     decimal: str | None = None,
 ) -> TabulatedEfficiency:
-    """An efficiency against energy. ``value_unit`` is ``"fraction"`` or ``"percent"``."""
+    """An efficiency against energy: linear between points, or steps between the edges of bins.
+
+    ``value_unit`` is ``"fraction"`` or ``"percent"``. The other options are those of
+    `read_spectrum`.
+    """
     requests = Request(ENERGY, column, unit), Request(EFFICIENCY, value_column, value_unit)
-    table = open_table(path, columns=2, decimal=decimal)
-    energies, values = _read_curve(table, *requests, ceiling=1.0)
+    curve = read_curve(path, *requests, value_file=value_file, decimal=decimal, ceiling=1.0)
+    if 0 < curve.values.max() < _LEAST_EFFICIENCY:
+        raise InputError(
+            f"{curve.place}: the values reach only {curve.values.max():g}, which is no efficiency. "
+            "Check the file and the choice of columns."
+        )
     with located(path):
-        return TabulatedEfficiency(energies, values)
+        return TabulatedEfficiency(*curve.line())
 
 
 def read_background(
@@ -76,14 +107,21 @@ def read_background(
     window: Window | None = None,
     column: str | int | None = None,
     value_column: str | int | None = None,
+    value_file: str | Path | None = None,
     unit: str | None = None,
+    value_unit: str | None = None,
     decimal: str | None = None,
 ) -> TabulatedBackground:
-    """A background's shape against energy, scaled to ``events`` in the detector's window."""
-    requests = Request(ENERGY, column, unit), Request(SPECTRUM, value_column)
-    curve = _read_curve(open_table(path, columns=2, decimal=decimal), *requests)
+    """A background's shape against energy, scaled to ``events`` in the detector's window.
+
+    Counts in bins are divided by the bins' widths. ``events``, ``uncertainty`` and ``window`` are
+    those of `TabulatedBackground`, and the other options those of `read_spectrum`.
+    """
+    requests = Request(ENERGY, column, unit), Request(BACKGROUND, value_column)
+    curve = read_curve(path, *requests, value_file=value_file, decimal=decimal)
+    corners = curve.as_density(value_unit).line()
     with located(path):
-        return TabulatedBackground(*curve, events=events, uncertainty=uncertainty, window=window)
+        return TabulatedBackground(*corners, events=events, uncertainty=uncertainty, window=window)
 
 
 def read_halo(
@@ -92,70 +130,20 @@ def read_halo(
     density: float = LOCAL_DENSITY,
     column: str | int | None = None,
     value_column: str | int | None = None,
+    value_file: str | Path | None = None,
     unit: str | None = None,
+    value_unit: str | None = None,
     decimal: str | None = None,
 ) -> TabulatedHalo:
-    """The distribution f₁ of speeds in the laboratory, in any normalisation."""
+    """A halo from the distribution f₁ of speeds in the laboratory, in any normalisation.
+
+    A table whose header names η(v_min) = ∫ f₁(v)/v dv, in s/km, is read as that.
+
+    ``density`` is in GeV/cm³, ``unit`` is ``"km/s"``, ``"m/s"`` or ``"cm/s"``, and ``value_unit``
+    is ``"per bin"`` or ``"per km/s"``. The other options are those of `read_spectrum`.
+    """
     requests = Request(SPEED, column, unit), Request(DISTRIBUTION, value_column)
-    table = open_table(path, columns=2, decimal=decimal)
-    named = {word for name in table.names for word in words(name)}
-    if (
-        named & {"eta", "η"}
-        and not any(map(DISTRIBUTION.has_word, table.names))
-        and value_column is None
-    ):
-        raise InputError(
-            f"{table.header_place}: this is a table of η(v_min). Give f₁(v) = −v dη/dv instead."
-        )
-    speeds, values = _read_curve(table, *requests)
+    curve = read_curve(path, *requests, value_file=value_file, decimal=decimal)
+    corners = speed_distribution(curve, value_unit)
     with located(path):
-        return TabulatedHalo(speeds, values, density)
-
-
-def _read_curve(
-    table: Table, axis: Request, value: Request, ceiling: float = np.inf
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    x, y = read_columns(table, [axis, value])
-    if len(x) < 2:
-        raise InputError(f"{table.path} has {len(x)} row(s). A curve needs two or more.")
-    order = _rising_order(table, axis.quantity.name, x, y)
-    x = _clipped(table, axis.quantity.name, x, np.inf)
-    return x[order], _clipped(table, value.quantity.name, y, ceiling)[order]
-
-
-def _clipped(table: Table, name: str, values: NDArray, ceiling: float) -> NDArray[np.float64]:
-    clipped = np.clip(values, 0.0, ceiling)
-    excess = abs(values - clipped)
-    if not excess.any():
-        return values
-    too_far = excess > _DIGITISING_NOISE * clipped.max()
-    row = int(too_far.argmax() if too_far.any() else excess.argmax())
-    found = f"{table.place(row)}: the {name} {values[row]:g} is"
-    if too_far.any() and values[row] < 0:
-        raise InputError(f"{found} negative. Correct it, or check the choice of columns.")
-    if too_far.any():
-        raise InputError(
-            f"{found} above {ceiling:g}. If it is in percent, put % in the header, or set the "
-            'option value_unit to "percent".'
-        )
-    warn(
-        f"{found} just out of range, as in a digitised curve, and is clipped to "
-        f"{clipped[row]:g} ({np.count_nonzero(excess)} such value(s) in all)."
-    )
-    return clipped
-
-
-def _rising_order(table: Table, name: str, x: NDArray, y: NDArray) -> NDArray[np.intp]:
-    rows, steps = np.arange(len(x)), np.diff(x)
-    if np.all(steps >= 0):
-        return rows
-    if np.all(steps <= 0):
-        return rows[::-1]
-    order = np.argsort(x, kind="stable")
-    found = f"{table.place(int(np.argmax(steps < 0)) + 1)}: the {name} falls here"
-    if np.any((np.diff(x[order]) == 0) & (np.diff(y[order]) != 0)):
-        raise InputError(
-            f"{found}, and one {name} has two values. Keep one curve in a file, and sort it."
-        )
-    warn(f"{found}, so the rows were sorted. Check that the file holds only one curve.")
-    return order
+        return TabulatedHalo(*corners, density)

@@ -74,8 +74,16 @@ EFFICIENCY_UNITS = Units(
 )
 
 
+_ELECTRON_EQUIVALENT = re.compile(
+    r"eV[\W_]*e[er](?![a-z])|(?<![a-z])(?:e|q|energy)[\W_]*(?:ee|vis|ion)(?![a-z])"
+    r"|electron.?eq|(?:electron(?:ic)?(?:.recoil)?|visible|ioni[sz]ation).energy",
+    re.IGNORECASE,
+)
+
+
 def is_electron_equivalent(text: str) -> bool:
-    return bool(re.search(r"(?i)eV[\W_]*(?:mathrm|text|rm)?\W*ee\b|electron.equivalent", text))
+    text = re.sub(r"\\(?:mathrm|text|rm)|[${}]", "", text)
+    return _ELECTRON_EQUIVALENT.search(text) is not None
 
 
 def is_unit(text: str) -> bool:

@@ -4,25 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxdm import InputError, JaxdmWarning, read_background, read_efficiency, read_events, read_halo
-from jaxdm.io import tables
+from jaxdm import InputError, JaxdmWarning, read_background, read_efficiency, read_events
+from jaxdm.io.tables import table
 
 ENERGIES = [8.2, 9.5, 12.3]
 CURVE = [[7, 10.5, 100], [0.085, 0.25, 0.5]]
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "data.txt"
-        if isinstance(content, np.ndarray):
-            with path.open("wb") as file:
-                np.save(file, content)
-        else:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
 
 
 def columns(curve):
@@ -58,6 +44,11 @@ def columns(curve):
         "run,energy\n-,eV\n5,8200\n5,9500\n7,12300\n",
         "energy\n[meV]\n8.2e6\n9.5e6\n12.3e6\n",
         "energy,run\n8.2\n9.5,4\n12.3,\n",
+        "+---+\n| id | E |\n+---+\n| 7 | 8.2 |\n| 8 | 9.5 |\n| 9 | 12.3 |\n+----+\n",
+        "root [1] t->Scan()\n*******\n* Row * Instance * E *\n*******\n"
+        "* 0 * 0 * 8.2 *\n* 0 * 1 * 9.5 *\nType <CR> to continue or q to quit ==>\n"
+        "* 4 * 0 * 12.3 *\n*******\n==> 3 selected entries\n",
+        "[keV]\n8.2\n9.5\n12.3\n",
         "| id | E (keV) |\n|---|---|\n| 7 | 8.2 |\n| 8 | 9.5 |\n| 9 | 12.3 |\n",
     ],
 )
@@ -111,6 +102,14 @@ def test_encodings(saved, encoding):
         ("Just\nsome prose\n", "line 2"),
         ("", "is empty"),
         ("1," * 60_000, "line 1: longer than"),
+        ('{"energy": [8.2, 9.5]}', "is JSON"),
+        ('[\n  {\n    "energy": 8.2\n  }\n]\n', "is JSON"),
+        ("[8.2, 9.5, 12.3]\n", "is JSON"),
+        ("[\n 8.2,\n 9.5\n]", "is JSON"),
+        ("<!DOCTYPE html>\n<html>\n<td>8.2</td>", "web page"),
+        ("version https://git-lfs.github.com/spec/v1\nsize 12\n", "LFS pointer"),
+        ("# mine\n[[dataset]]\nexposure = 5\n", "analysis file"),
+        ("mass [GeV]\n8.2\n9.5\n", "does not look like the energy"),
         (b"PK\x03\x04rest", "spreadsheet"),
         (b"\x01\x00\x00\x00\x00\x00\x07\x08", "binary"),
         (pickle.dumps(ENERGIES), "pickle"),
@@ -163,6 +162,11 @@ def test_wrong_options(saved, options, message):
     [
         ("Energy (keV_ee),Sigma_x (pixels),Bulk\n8.2,0.9,0\n9.5,0.4,1\n12.3,0.5,1\n", "electron"),
         ("# in keVee\n8.2\n9.5\n12.3\n", "electron"),
+        ("E_ee [keV]\n8.2\n9.5\n12.3\n", "electron"),
+        ("$E_{\\mathrm{ee}}$ (keV)\n8.2\n9.5\n12.3\n", "electron"),
+        ("id,Eee\n1,8.2\n2,9.5\n3,12.3\n", "electron"),
+        ("Electron recoil energy [keV]\n8.2\n9.5\n12.3\n", "electron"),
+        ("E_vis [keV]\n8.2\n9.5\n12.3\n", "electron"),
         ("time\n8.2\n9.5\n12.3\n", "not the name of an energy"),
         ("energy,counts\n8.2,4\n9.5,2\n12.3,1\n", "histogram"),
     ],
@@ -204,7 +208,7 @@ def test_too_many_rows_are_refused_before_any_is_parsed(saved):
 
 @pytest.mark.parametrize("make", [lambda n: "1\n" * n, np.ones])
 def test_the_size_limit_is_exact(saved, monkeypatch, make):
-    monkeypatch.setattr(tables, "MAX_EVENTS", 5)
+    monkeypatch.setattr(table, "MAX_EVENTS", 5)
     assert len(read_events(saved(make(5)))) == 5
     with pytest.raises(InputError, match="limit of 5 rows"):
         read_events(saved(make(6)))
@@ -288,15 +292,5 @@ def test_background(saved, name):
     assert_allclose(background.cumulative(np.array([1.0, 2.0])), [6, 8], rtol=1e-14)
 
 
-@pytest.mark.parametrize(
-    ("header", "scale"), [("", 1), ("v [km/s],f(v) [s/km]\n", 1), ("speed (m/s),f1\n", 1000)]
-)
-def test_halo(saved, header, scale):
-    halo = read_halo(saved(f"{header}0,0\n{200 * scale},7\n{400 * scale},0\n"), density=0.4)
-    assert halo.density == 0.4
-    assert_allclose(halo.speed_distribution(200.0), 1 / 200, rtol=1e-14)
-
-
-def test_a_table_of_eta_is_no_halo(saved):
-    with pytest.raises(InputError, match="η"):
-        read_halo(saved("vmin,eta\n100,3e-3\n400,1e-3\n800,0\n"))
+def test_a_root_scan(samples):
+    assert_array_equal(read_events(samples / "curves" / "root-scan.txt"), [8.4, 11.25, 23.5, 9.75])

@@ -54,7 +54,23 @@ def test_compounds_by_mass(name, weights):
         ("SI", "element or a compound"),
         ("Tc", "no natural isotopes"),
         ("Ge76O2", r"Ge\[76\]"),
-        ("germanium", "Unknown target"),
+        ("germanium", 'Unknown target .* mean "Ge"'),
+        ("CSI", 'carbon, sulfur, iodine. Did you mean "CsI"'),
+        ("CSI(Na)", 'mean "CsI"'),
+        ("SIO2", 'mean "SiO2"'),
+        ("PBWO4", 'mean "PbWO4"'),
+        ("PBF2", 'mean "PbF2"'),
+        ("CAWO4", 'mean "CaWO4"'),
+        ("CaW04", 'mean "CaWO4"'),
+        ("Nal", 'mean "NaI"'),
+        ("NaI(TI)", 'mean "NaI"'),
+        ("HPGe", 'mean "Ge"'),
+        ("UAr", 'mean "Ar"'),
+        ("LXe", 'mean "Xe"'),
+        ("Li6F", r'"Li\[6\]F"'),
+        ("Li7MoO4", r'"Li\[7\]MoO4"'),
+        ("6LiF", r'"Li\[6\]F"'),
+        ("CaWO17", r"O\[17\]"),
         ("CaWO4)", "Unknown target"),
         ("", "Unknown target"),
         (76, "must be a name"),
@@ -63,3 +79,47 @@ def test_compounds_by_mass(name, weights):
 def test_bad_targets(name, message):
     with pytest.raises(InputError, match=message):
         Target.parse(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "host"),
+    [
+        ("NaI(Tl)", "NaI"),
+        ("CsI(Na)", "CsI"),
+        ("CaF2(Eu)", "CaF2"),
+        ("CsI[Na]", "CsI"),
+        ("NaI:Tl", "NaI"),
+        ("NaI (Tl)", "NaI"),
+        ("CaF2:Eu2+", "CaF2"),
+        ("Ge(Li)", "Ge"),
+        ("Li[6]I(Eu)", "Li[6]I"),
+    ],
+)
+def test_a_doped_crystal_is_its_host(name, host):
+    assert Target.parse(name) == Target.parse(host)
+
+
+@pytest.mark.parametrize(
+    ("name", "elements"),
+    [
+        ("Ca(OH)2", "Ca O H"),
+        ("Li2(MoO4)", "Li Mo O"),
+        ("Na(I)", "Na I"),
+        ("Li6Eu(BO3)3", "Li Eu B O"),
+        ("C12H10", "C H"),
+        ("CF3I", "C F I"),
+        ("CO2", "C O"),
+        ("D2O", "H O"),
+        ("SiC", "C Si"),
+        ("C1S1I1", "C S I"),
+        ("Li6.0F", "Li F"),
+    ],
+)
+def test_real_formulas_are_not_taken_for_slips(name, elements):
+    assert set(Target.parse(name).elements) == set(elements.split())
+
+
+def test_natural_uranium():
+    # The standard atomic weight is 238.029, of which 0.051 is the mass excess.
+    assert Target.parse("U").mass_number == pytest.approx(238.029 - 0.051, abs=2e-3)
+    assert mass_fractions("UO2")["U"] == pytest.approx(238.03 / 270.03, rel=1e-3)

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 
-from jaxdm.io import cells
-from jaxdm.io.cells import SPACES, Line
 from jaxdm.io.quantities import ENERGY, SPEED
+from jaxdm.io.tables import cells
+from jaxdm.io.tables.cells import SPACES, Line
 from jaxdm.io.units import is_unit
 
 _RULE = re.compile(r"[-=_+|:*#\s]{3,}")
@@ -57,7 +57,7 @@ def _named_row(lines: list[Line], delimiter: str, widths: set[int]) -> tuple[int
         if names and (
             len(units) == len(names) or (delimiter != SPACES and len(units) < len(names))
         ):
-            units += [""] * (len(names) - len(units))
+            units = [unit.removeprefix("-") for unit in units] + [""] * (len(names) - len(units))
             joined = [f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)]
             return lines[0].number, joined
     names = _names(lines[-1], delimiter, widths)

@@ -2,14 +2,14 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxdm.core.errors import InputError
-from jaxdm.io import cells
-from jaxdm.io.cells import SPACES, Line
-from jaxdm.io.headers import find_header, is_rule, is_units_row, names_an_axis
 from jaxdm.io.quantities import ENERGY
+from jaxdm.io.tables import cells
+from jaxdm.io.tables.cells import SPACES, Line
+from jaxdm.io.tables.headers import find_header, is_rule, is_units_row, names_an_axis
 from jaxdm.io.units import is_unit
 
 _DELIMITERS = (";", "\t", "|", ",", SPACES)
@@ -28,11 +28,14 @@ class Layout:
     numeric: list[int]
     first_row: Line
     notes: list[Line]
+    axis_of: dict[int, int] = field(default_factory=dict)
 
 
 def find_layout(path: Path, head: list[Line], columns: int, decimal: str | None) -> Layout | None:
     """The layout of a table of at least this many columns, or ``None`` if it has no numbers."""
     content = [line for line in head if cells.comment_text(line.text) is None]
+    if digitised := _digitiser_layout(content):
+        return digitised
     body = _typical_rows(content)
     if not body:
         return None
@@ -52,6 +55,19 @@ def find_layout(path: Path, head: list[Line], columns: int, decimal: str | None)
     names = names + [""] * (width - len(names))
     notes = [line for line in above if line.number != header_line]
     return Layout(delimiter, names, header_line, numeric, first_row, notes)
+
+
+def _digitiser_layout(content: list[Line]) -> Layout | None:
+    """A plot digitiser's export: a line of the curves' names, then X,Y for each, then rows."""
+    axes = re.fullmatch(r"X([,;\t])Y(?:\1X\1Y)*", content[1].text.strip()) if content[2:] else None
+    if not axes:
+        return None
+    titles, width = cells.split(content[0].text, axes[1]), len(cells.split(axes[0], axes[1]))
+    if len(titles) != width - 1 or any(titles[1::2]) or width == 2:
+        return None
+    names = [name for title in titles[::2] for name in ("X", title)]
+    axis_of = {column: column - 1 for column in range(1, width, 2)}
+    return Layout(axes[1], names, content[0].number, list(range(width)), content[2], [], axis_of)
 
 
 def _typical_rows(content: list[Line]) -> list[Line]:
@@ -75,6 +91,8 @@ def _delimiter(body: list[Line], decimal: str | None) -> str:
         share = sum(map(cells.is_number, filled)) / max(len(filled), 1)
         return share, delimiter != "\t" or len(set(map(len, rows))) == 1
 
+    if 2 * sum(bool(re.fullmatch(r"\*.*\*", line.text.strip())) for line in body) > len(body):
+        return "*"
     present = [d for d in _DELIMITERS if d == SPACES or any(d in line.text for line in body)]
     if ";" in present and all(";" in line.text for line in body):
         return ";"

@@ -38,6 +38,8 @@ def comment_text(text: str) -> str | None:
 
 def split(text: str, delimiter: str) -> list[str]:
     """The cells, without quotes, padding, a trailing comment and trailing empty cells."""
+    if delimiter == "*":
+        text = text.strip().removeprefix("*")  # ROOT's TTree::Scan frames its rows
     if '"' in text:
         cells = _split_quoted(text, delimiter)
     else:
