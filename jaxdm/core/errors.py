@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE_FOLDER = str(Path(__file__).parents[1])
@@ -31,3 +32,12 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(known)}.")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the place before the message of any ``InputError``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -3,7 +3,7 @@
 import enum
 import math
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -11,10 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.validation import Numbers, Scalar
+from jaxdm.core.validation import Numbers, Scalar, is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ONE_SIGMA = math.erf(1 / math.sqrt(2))
 TWO_SIGMA = math.erf(2 / math.sqrt(2))
+DISAGREEMENT = 1e-3
+"""The p-value below which a result has the status ``data_disagree``."""
 
 
 def sigmas(confidence: float) -> float:
@@ -39,6 +44,7 @@ class Status(enum.IntEnum):
     OUT_OF_REACH = 11
     NOT_CONVERGED = 12
     AT_BOUNDARY = 13
+    DATA_DISAGREE = 14
 
     @property
     def label(self) -> str:
@@ -71,9 +77,13 @@ _EXPLANATIONS = {
     Status.INVALID_INPUT: "An event lies at exactly 0 keV, where 1/√Q is infinite: raise the "
     "threshold. Or, under jit, an input was negative or not finite: repeat the call without jit.",
     Status.NO_SIGNAL: "The data are fitted as well with no WIMP. Set an upper limit instead.",
-    Status.OUT_OF_REACH: "A WIMP this light gives no recoil in the window. Try heavier masses.",
+    Status.OUT_OF_REACH: "This WIMP gives no recoil in the window: it is too light, or the target "
+    "does not feel its interaction. Try heavier masses, or another target.",
     Status.NOT_CONVERGED: "The fit did not converge. Narrow the priors or simplify the model.",
     Status.AT_BOUNDARY: "The best value lies on the edge of the allowed range. Widen the prior.",
+    Status.DATA_DISAGREE: "No WIMP explains these data (p < 0.001), so do not quote the numbers. "
+    "Check each exposure and its unit, the efficiencies, the energy scales and the interaction, "
+    "and look for background that is not declared.",
 }
 
 
@@ -106,8 +116,7 @@ class Estimate(eqx.Module):
     @property
     def status_name(self) -> Any:
         """The status as text: a string for one run, an array of strings for a batch."""
-        names = np.array([status.label for status in Status])[np.asarray(self.status)]
-        return names if names.ndim else str(names)
+        return status_names(self.status)
 
     def scaled(self, factor: Scalar) -> "Estimate":
         value, lower, upper = (factor * x for x in (self.value, self.lower, self.upper))
@@ -124,8 +133,67 @@ class Estimate(eqx.Module):
     def __getitem__(self, index: Any) -> "Estimate":
         return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each run."""
+        return table(value=self.value, lower=self.lower, upper=self.upper, status=self.status_name)
+
+    def __len__(self) -> int:
+        return batch_length(self.value)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise TypeError("float takes one run of a batch. Pick it first, or use .value.")
+        return float(self.value)
+
     def __str__(self) -> str:
-        if np.ndim(self.value) or isinstance(self.value, jax.core.Tracer):
-            return repr(self)
+        if not has_numbers(self.value, self.lower, self.upper, self.status):
+            return super().__repr__()
+        if np.ndim(self.value):
+            return summarise(self.value, self.status)
         text = f"{self.value:.3g} [{self.lower:.3g}, {self.upper:.3g}]"
         return text if self.ok else f"{text} ({self.status_name})"
+
+    def __repr__(self) -> str:
+        if not has_numbers(self.value, self.lower, self.upper, self.status):
+            return super().__repr__()
+        method = f", method={self.method!r}" if self.method else ""
+        return f"{type(self).__name__}({self}{method}, confidence={self.confidence:.3g})"
+
+
+def status_names(status: Numbers) -> Any:
+    """Statuses as text: a string for one run, an array of strings for a batch."""
+    names = np.array([known.label for known in Status])[np.asarray(status)]
+    return names if names.ndim else str(names)
+
+
+def has_numbers(*leaves: Any) -> bool:
+    """Whether a result can be printed: inside JAX its leaves may be tracers, shapes or ``None``."""
+    kinds = (int, float, np.generic, np.ndarray, jax.Array)
+    return all(isinstance(leaf, kinds) for leaf in leaves) and not is_traced(leaves)
+
+
+def batch_length(values: Numbers) -> int:
+    if not np.ndim(values):
+        raise TypeError("This is one run, and only a batch has a length.")
+    return len(values)
+
+
+def summarise(values: Numbers, status: Numbers) -> str:
+    """A batch in one line: its median, and how many runs had each status."""
+    values = np.ravel(values)
+    known = values[~np.isnan(values)]
+    median = np.quantile(known, 0.5, method="nearest") if known.size else np.nan
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    tally = ", ".join(f"{n} {name}" for name, n in zip(status_names(codes), counts, strict=True))
+    return f"{values.size} runs, median {median:.3g}: {tally}"
+
+
+def table(**columns: Any) -> "pd.DataFrame":
+    """One row for each run. A column of one value is repeated."""
+    import pandas as pd
+
+    arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))
+    return pd.DataFrame(dict(zip(columns, map(np.ravel, arrays), strict=True)))

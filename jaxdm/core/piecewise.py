@@ -1,13 +1,15 @@
 """A tabulated function: linear between its points, with exact integrals."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, warn
 from jaxdm.core.quadrature import running_total
-from jaxdm.core.validation import Numbers, is_traced, non_negative
+from jaxdm.core.validation import Numbers, Scalar, Window, non_negative, require
 
 
 class PiecewiseLinear(eqx.Module):
@@ -17,19 +19,22 @@ class PiecewiseLinear(eqx.Module):
     y: Numbers
 
     @classmethod
-    def checked(cls, name: str, x: Numbers, y: Numbers) -> "PiecewiseLinear":
+    def checked(cls, name: str, x: Numbers, y: Numbers, unit: str = "keV") -> "PiecewiseLinear":
         """The table of a function that is not negative, on points that are not negative."""
-        x = non_negative(f"Each point of {name}", x, scalar=False)
+        x = non_negative(f"Each point of {name} ({unit})", x, scalar=False)
         y = non_negative(f"Each value of {name}", y, scalar=False)
         if np.ndim(x) != 1 or np.shape(x) != np.shape(y) or len(x) < 2:
             raise InputError(
                 f"The table of {name} needs two columns of equal length, with two rows or more; "
                 f"their shapes are {np.shape(x)} and {np.shape(y)}."
             )
-        if not is_traced(x) and (np.any(np.diff(x) < 0) or x[0] == x[-1]):
-            raise InputError(f"The points of {name} must rise. Sort the table by its first column.")
-        if not is_traced(x, y) and np.trapezoid(y, x) == 0:
-            raise InputError(f"The table of {name} is zero everywhere. Check its second column.")
+        widths = x[1:] - x[:-1]
+        rising = (widths >= 0).all() & (x[0] < x[-1])
+        y = require(
+            rising, y, f"The points of {name} must rise. Sort the table by its first column."
+        )
+        filled = (widths * (y[1:] + y[:-1])).sum() > 0
+        y = require(filled, y, f"The table of {name} is zero everywhere. Check its second column.")
         # Copies, so that the caller may reuse its arrays.
         return cls(x.copy(), y.copy())
 
@@ -70,6 +75,27 @@ class PiecewiseLinear(eqx.Module):
         exact = slope[0] * (stop - start) ** 3 / 12
         return area, jnp.where(straight, exact, about_zero - area * (start + stop) / 2)
 
+    def unit_hint(self, cutoff: Scalar) -> str:
+        """What to do about a table of energies far out of scale with a window; else nothing."""
+        reach = float(self.x[-1] / cutoff)
+        unit = "eV" if reach >= 200 else "MeV" if reach <= 1 / 200 else None
+        hint = (
+            f'Its energies look like {unit}: give them in keV, or read the file with unit="{unit}".'
+        )
+        return hint if unit else ""
+
+    def warn_of_unit(self, name: str, window: Window) -> None:
+        """A table in eV may well cover a window in keV, with its first row or two."""
+        x, y = np.asarray(self.x), np.asarray(self.y)
+        rows = np.sum((x > window[0]) & (x < window[1]))
+        if (
+            x[-1] > window[1]
+            and rows < 3 <= len(x) - 1
+            and np.ptp(y)
+            and (hint := self.unit_hint(window[1]))
+        ):
+            warn(f"The table of {name} reaches {x[-1]:g} keV, far beyond the window. {hint}")
+
     @property
     def support(self) -> tuple[Array, Array]:
         """The points below and above which the table holds only zeros, or else its ends."""
@@ -77,6 +103,27 @@ class PiecewiseLinear(eqx.Module):
         first = jnp.maximum(jnp.argmax(filled) - 1, 0)
         last = jnp.maximum(jnp.argmax(filled[::-1]) - 1, 0)
         return knots[first], knots[-1 - last]
+
+
+def cubic_stencil(grid: Array, x: Numbers) -> tuple[Array, Array]:
+    """The four points of a rising grid around each ``x``, and their weights in a cubic.
+
+    Both have a first axis of length 4. Outside the grid the nearest cubic carries on.
+    """
+    first = jnp.clip(jnp.searchsorted(grid, x) - 2, 0, len(grid) - 4)
+    knots = [grid[first + k] for k in range(4)]
+
+    def weight(k: int) -> Array:
+        others = knots[:k] + knots[k + 1 :]
+        scale = math.prod(knots[k] - other for other in others)
+        return math.prod(x - other for other in others) / jnp.where(scale == 0, jnp.inf, scale)
+
+    return jnp.stack([first + k for k in range(4)]), jnp.stack([weight(k) for k in range(4)])
+
+
+def cubic_interpolation(x: Numbers, grid: Array, values: Array) -> Array:
+    points, weights = cubic_stencil(grid, x)
+    return (values[points] * weights).sum(axis=0)
 
 
 def _line_moments(x0: Array, y0: Array, x1: Array, y1: Array) -> tuple[Array, Array]:

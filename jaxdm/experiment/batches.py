@@ -36,6 +36,8 @@ def map_runs(
     datasets: Sequence[Dataset],
     per_run: tuple[Any, ...] = (),
     shared: tuple[Any, ...] = (),
+    *,
+    takes_bins: bool = False,
     **options: Hashable,
 ) -> Any:
     """``function(datasets, *per_run, *shared, **options)`` for each run, compiled.
@@ -44,7 +46,8 @@ def map_runs(
     is used with every run of the others. ``options`` are static: new ones compile again.
     """
     require_float64()
-    detectors = tuple(checked_dataset(dataset).detector for dataset in datasets)
+    datasets = [checked_dataset(dataset, takes_bins=takes_bins) for dataset in datasets]
+    detectors = tuple((dataset.detector, dataset.edges) for dataset in datasets)
     shapes = [dataset.batch_shape for dataset in datasets]
     shapes += [np.shape(leaf) for leaf in jax.tree.leaves(per_run)]
     batches = {shape for shape in shapes if shape}
@@ -95,7 +98,8 @@ def _in_chunks(compiled: Callable[[Any], Any], varying: Any, runs: int, size: in
 def _apply(static: Any, detectors: Any, shared: Any, varying: Any) -> Any:
     (function, options), (arrays, per_run) = static, varying
     datasets = tuple(
-        Dataset.from_arrays(detector, *own) for detector, own in zip(detectors, arrays, strict=True)
+        Dataset.from_arrays(detector, *own, edges)
+        for (detector, edges), own in zip(detectors, arrays, strict=True)
     )
     return function(datasets, *per_run, *shared, **dict(options))
 

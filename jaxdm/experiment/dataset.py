@@ -1,17 +1,23 @@
-"""Recorded events, padded to a few sizes so that compiled functions are reused."""
+"""Recorded bins, or events padded to a few sizes so that compiled functions are reused."""
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, warn
+from jaxdm.core.estimate import batch_length, has_numbers, table
 from jaxdm.core.validation import Numbers, as_floats, is_traced, non_negative
+from jaxdm.experiment.bins import bins_in_window, histogram
 from jaxdm.experiment.detector import Detector, checked_detector
+from jaxdm.physics.backgrounds import TabulatedBackground
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MAX_EVENTS = 10_000_000
 """The most events in one run."""
@@ -46,6 +52,9 @@ class Dataset(eqx.Module):
     Events outside the window are left out, and counted in ``outside``. ``energies`` is sorted and
     padded with the window's upper edge; ``weights`` is 1 for an event and 0 for padding.
     ``variances`` holds the weights' variances where they are not the weights themselves.
+
+    A binned spectrum comes from ``Dataset.binned``. It has ``edges``; its ``energies`` are the
+    bins' centres, and its ``weights`` the counts.
     """
 
     detector: Detector
@@ -53,15 +62,17 @@ class Dataset(eqx.Module):
     weights: Numbers
     variances: Numbers | None
     outside: Numbers
+    edges: Numbers | None
 
     def __init__(self, detector: Detector, energies: Numbers) -> None:
         self.detector = checked_detector(detector)
         if is_traced(energies, detector.window):
-            arrays = _pad_traced(detector, jnp.asarray(energies, float))
+            arrays = _pad_traced(detector, energies)
         else:
             arrays = tuple(array[0] for array in _pad(detector, [energies]))
         self.energies, self.weights, self.outside = arrays
-        self.variances = None
+        self.variances = self.edges = None
+        warn_of_short_tables(detector, self)
 
     @classmethod
     def stack(cls, detector: Detector, runs: Iterable[Numbers]) -> "Dataset":
@@ -70,7 +81,29 @@ class Dataset(eqx.Module):
         if not runs:
             raise InputError("A batch needs at least one run. Give a list of lists of energies.")
         energies, weights, outside = _pad(checked_detector(detector), runs)
-        return cls.from_arrays(detector, energies, weights, None, outside)
+        batch = cls.from_arrays(detector, energies, weights, None, outside)
+        warn_of_short_tables(detector, batch)
+        return batch
+
+    @classmethod
+    def binned(cls, detector: Detector, edges: Numbers, counts: Numbers) -> "Dataset":
+        """A spectrum: ``counts`` in the bins between ``edges`` in keV, with a row for each run.
+
+        Both ends of the detector's window must be edges. Counts beyond it go to ``outside``.
+
+        Examples:
+            >>> import jaxdm
+            >>> detector = jaxdm.Detector("Ge", "1 tonne year", (2, 10))
+            >>> jaxdm.Dataset.binned(detector, [0, 2, 4, 10], [90, 12, 5])
+            Dataset(Ge, 2 to 10 keV: 17 events in 2 bins, 90 outside)
+        """
+        edges, counts, outside = bins_in_window(checked_detector(detector).window, edges, counts)
+        centres = 0 * counts + ((edges[1:] + edges[:-1]) / 2).reshape(
+            (1,) * (counts.ndim - 1) + (-1,)
+        )
+        dataset = cls.from_arrays(detector, centres, counts, None, outside, edges)
+        warn_of_short_tables(detector, dataset)
+        return dataset
 
     @classmethod
     def from_arrays(
@@ -80,13 +113,14 @@ class Dataset(eqx.Module):
         weights: Numbers,
         variances: Numbers | None = None,
         outside: Numbers | None = None,
+        edges: Numbers | None = None,
     ) -> "Dataset":
         """A data set from arrays that are already sorted and padded. Nothing is checked."""
         if outside is None:
             outside = np.zeros(np.shape(energies)[:-1], int)
         dataset = object.__new__(cls)
-        fields = ("detector", "energies", "weights", "variances", "outside")
-        values = (detector, energies, weights, variances, outside)
+        fields = ("detector", "energies", "weights", "variances", "outside", "edges")
+        values = (detector, energies, weights, variances, outside, edges)
         for field, value in zip(fields, values, strict=True):
             object.__setattr__(dataset, field, value)
         return dataset
@@ -107,39 +141,138 @@ class Dataset(eqx.Module):
         return self.weights.sum(axis=-1)
 
     @property
+    def is_binned(self) -> bool:
+        return self.edges is not None
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether these are weighted events, such as an expected data set, as far as is known."""
+        if self.is_binned or self.variances is not None or is_traced(self.weights):
+            return self.variances is not None
+        weights = np.asarray(self.weights)
+        return bool(np.any((weights != 0) & (weights != 1) & ~np.isnan(weights)))
+
+    @property
     def events(self) -> NDArray[np.float64]:
         """One run's energies in the window, sorted, without padding."""
-        return np.asarray(single_run(self).energies)[np.asarray(self.weights) > 0]
+        if is_traced(single_run(self).energies, self.weights):
+            raise InputError(
+                "Inside jit, vmap, grad or propagate the number of events is not known, so .events "
+                "cannot be used. Write a sum as (dataset.weights * f(dataset.energies)).sum()."
+            )
+        return np.asarray(self.energies)[np.asarray(self.weights) > 0]
+
+    def with_arrays(self, *arrays: Numbers) -> "Dataset":
+        """Other runs of this detector and these bins, from what ``arrays`` holds."""
+        energies, weights, variances, outside = (*arrays, None, None)[:4]
+        return Dataset.from_arrays(self.detector, energies, weights, variances, outside, self.edges)
 
     def with_detector(self, detector: Detector) -> "Dataset":
         """The same events, analysed with another description of the detector."""
         old, new = self.detector.window, checked_detector(detector).window
-        if not is_traced(old, new) and tuple(old) != tuple(new):
+        if is_traced(old, new):
+            same = (old[0] == new[0]) & (old[1] == new[1])
+            exposure = jnp.where(same, detector.exposure, jnp.nan)
+            detector = eqx.tree_at(lambda own: own.exposure, detector, exposure)
+        elif tuple(old) != tuple(new):
             raise InputError("For another window, make a new Dataset from the energies.")
-        return Dataset.from_arrays(detector, *self.arrays)
+        dataset = Dataset.from_arrays(detector, *self.arrays, self.edges)
+        if detector.background is not self.detector.background:
+            warn_of_short_tables(detector, dataset)
+        return dataset
+
+    def to_bins(self, edges: Numbers) -> "Dataset":
+        """The events as a binned spectrum. Both ends of the window must be among the ``edges``."""
+        checked_dataset(self)
+        edges = non_negative("Each bin edge (keV)", edges, scalar=False)
+        edges = bins_in_window(self.detector.window, edges, np.zeros(max(np.size(edges) - 1, 0)))[0]
+        counts = histogram(edges, self.energies, self.weights)
+        centres = np.broadcast_to((edges[1:] + edges[:-1]) / 2, counts.shape)
+        return Dataset.from_arrays(self.detector, centres, counts, None, self.outside, edges)
 
     def __getitem__(self, index: Any) -> "Dataset":
         """One run, or several, of a batch."""
         if not self.batch_shape:
             raise InputError("This data set is one run, not a batch. Its energies are in .events.")
-        arrays = (None if array is None else array[index] for array in self.arrays)
-        return Dataset.from_arrays(self.detector, *arrays)
+        if not is_traced(index):
+            np.broadcast_to(0, self.batch_shape)[index]  # raises IndexError, where JAX would not
+        return self.with_arrays(*(None if own is None else own[index] for own in self.arrays))
+
+    def __len__(self) -> int:
+        return batch_length(np.broadcast_to(0, self.batch_shape))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each event, or for each bin, of each run."""
+        weights = np.atleast_2d(self.weights)
+        runs = {"run": np.arange(len(weights))[:, None]} if self.batch_shape else {}
+        if self.edges is not None:
+            return table(**runs, low=self.edges[:-1], high=self.edges[1:], counts=weights)
+        rows = table(**runs, energy=self.energies, weight=weights)
+        return rows[rows["weight"] != 0].reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        if not has_numbers(self.weights, self.outside, *self.detector.window):
+            return super().__repr__()
+        runs = f"{len(self)} runs, on average " if self.batch_shape else ""
+        bins = f" in {np.shape(self.weights)[-1]} bins" if self.is_binned else ""
+        outside = f", {np.mean(self.outside):.6g} outside" if np.any(self.outside) else ""
+        low, high = self.detector.window
+        counted = f"{runs}{np.mean(self.count):.6g} events{bins}{outside}"
+        return f"Dataset({self.detector.target}, {low:g} to {high:g} keV: {counted})"
 
 
-def checked_dataset(dataset: Dataset) -> Dataset:
+def checked_dataset(dataset: Dataset, *, takes_bins: bool = False) -> Dataset:
     if not isinstance(dataset, Dataset):
         raise InputError(f"Expected a jaxdm.Dataset(detector, energies), not {dataset!r:.60}.")
+    if dataset.is_binned and not takes_bins:
+        raise InputError(
+            f"This needs single events, and the {dataset.detector.target} data set is a binned "
+            'spectrum. Bins are taken by method="projection", by fits, and by the limit methods '
+            '"poisson" and "profile".'
+        )
     return dataset
 
 
-def single_run(dataset: Dataset) -> Dataset:
-    if checked_dataset(dataset).batch_shape:
+def single_run(dataset: Dataset, *, takes_bins: bool = False) -> Dataset:
+    if checked_dataset(dataset, takes_bins=takes_bins).batch_shape:
         raise InputError("This takes one run, not a batch. Pick one first: dataset[0].")
     return dataset
 
 
+def warn_of_short_tables(detector: Detector, dataset: Dataset | None = None) -> None:
+    """Where a background's table stops short, whatever is seen would pass for signal."""
+    for background in detector.backgrounds.values():
+        if not isinstance(background, TabulatedBackground) or is_traced(
+            background.table, detector.window
+        ):
+            continue
+        for low, high in background.uncovered(detector.window):
+            seen = ""
+            if dataset is not None and not is_traced(dataset.energies, dataset.weights):
+                energies, weights = np.asarray(dataset.energies), np.asarray(dataset.weights)
+                count = (weights * ((energies >= low) & (energies <= high))).sum(axis=-1).mean()
+                seen = f", where {count:.6g} events{' a run' * bool(dataset.batch_shape)} lie"
+            warn(
+                f"The table of a background in {detector.target} does not cover {low:g} to "
+                f"{high:g} keV{seen}. It counts as zero there, so any event there passes for "
+                "signal. Extend the table or narrow the window; or, if that is meant, give the "
+                "background its own window."
+            )
+
+
+def _unmasked(run: Numbers) -> Numbers:
+    if np.ma.isMaskedArray(run) and np.ndim(run) == 1:
+        return run[~np.ma.getmaskarray(run)]
+    if hasattr(run, "unmasked") and np.ndim(run) == 1:  # astropy's masked quantities
+        return run.unmasked[~run.mask]
+    return run
+
+
 def _pad(detector: Detector, runs: list[Numbers]) -> tuple[NDArray, NDArray, NDArray]:
-    runs = [as_floats("The recoil energies", run) for run in runs]
+    runs = [as_floats("The recoil energies (keV)", _unmasked(run)) for run in runs]
     if any(run.ndim != 1 for run in runs):
         raise InputError(
             "A run is a flat list of recoil energies. Use Dataset(detector, energies) for one "
@@ -165,6 +298,11 @@ def _pad(detector: Detector, runs: list[Numbers]) -> tuple[NDArray, NDArray, NDA
 
 
 def _pad_traced(detector: Detector, energies: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    if not is_traced(energies):
+        energies = as_floats("The recoil energies (keV)", _unmasked(energies))
+    energies = jnp.asarray(energies, float)
+    if energies.ndim != 1:
+        raise InputError("A run is a flat list of recoil energies. For a batch, use jax.vmap.")
     low, high = detector.window
     inside = (energies >= low) & (energies <= high)
     size = bucket_size(energies.size)

@@ -5,14 +5,25 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.validation import Scalar, Window, energy_window, positive
-from jaxdm.experiment.efficiency import Efficiency, checked_efficiency
+from jaxdm.core.units import parse_exposure
+from jaxdm.core.validation import Scalar, Window, energy_window, is_traced, positive
+from jaxdm.experiment.efficiency import Efficiency, checked_efficiency, covers
 from jaxdm.experiment.resolution import Resolution, checked_resolution
-from jaxdm.physics.backgrounds import Background, placed_background
+from jaxdm.physics.backgrounds import (
+    AnyBackground,
+    Background,
+    Backgrounds,
+    components,
+    placed_background,
+)
 from jaxdm.physics.form_factors import FormFactor, checked_form_factor
-from jaxdm.physics.targets import AnyIsotope, Target
+from jaxdm.physics.nuclei import AnyNucleus, mean_nuclide
+from jaxdm.physics.targets import Target
 
 DEFAULT_FIRST_BIN = 10.0  # keV
 
@@ -26,14 +37,16 @@ class Detector(eqx.Module):
 
     Args:
         target: an isotope (``"Ge76"``), a natural element (``"Xe"``) or a compound (``"CaWO4"``).
-        exposure: in kg·day.
+        exposure: in kg·day, or as text such as ``"1.3 tonne year"``.
         window: the threshold and the cut-off in keV.
         form_factor: ``"helm"``, ``"woods-saxon"`` or a function ``(energy, mass_number) -> F²``.
         first_bin: the width in keV of the bin from which estimators take the rate at the
             threshold, or ``"adaptive"`` to narrow it for a steep spectrum.
-        efficiency: a number, rows of (energy, efficiency), or a dict of either by element.
+        efficiency: a number, rows of (energy, efficiency), a list of curves and numbers to
+            multiply, or a dict of any of these by element.
         resolution: a Gaussian σ in keV, a function of the true energy, or a ``Resolution``.
-        background: a declared background, which estimators correct for and fits include.
+        background: a declared background, or a list or dict of them. Estimators correct for
+            them, and fits include them.
     """
 
     target: Target
@@ -43,22 +56,22 @@ class Detector(eqx.Module):
     first_bin: Scalar | AdaptiveBin
     efficiency: Efficiency | dict[str, Efficiency]
     resolution: Resolution | None
-    background: Background | None
+    background: AnyBackground | None
 
     def __init__(
         self,
         target: str | Target,
-        exposure: Scalar,
+        exposure: Scalar | str,
         window: Any,
         *,
         form_factor: FormFactor = "helm",
         first_bin: Scalar | str | AdaptiveBin = DEFAULT_FIRST_BIN,
         efficiency: Any = 1.0,
         resolution: Any = None,
-        background: Background | None = None,
+        background: Backgrounds | None = None,
     ) -> None:
         self.target = Target.parse(target)
-        self.exposure = positive("The exposure (kg·day)", exposure)
+        self.exposure = parse_exposure(exposure)
         self.window = energy_window("The window", window)
         self.form_factor = checked_form_factor(form_factor, self.target)
         self.first_bin = _checked_first_bin(first_bin)
@@ -66,9 +79,22 @@ class Detector(eqx.Module):
             1.0 if efficiency is None else efficiency, self.target, self.window
         )
         self.resolution = checked_resolution(resolution, self.window)
-        if background is not None:
-            background = placed_background(background, self.window, self.target.mass_number)
-        self.background = background
+        self.background = placed_background(background, self.window, self.target.mass_number)
+        if is_traced(self.window, self.efficiency):
+            known = [covers(self.efficiency_of(own), self.window) for own in self.target.elements]
+            self.exposure = jnp.where(jnp.all(jnp.array(known)), self.exposure, jnp.nan)
+
+    @property
+    def backgrounds(self) -> dict[str, Background]:
+        """The declared backgrounds by name."""
+        return components(self.background)
+
+    @property
+    def is_valid(self) -> Array:
+        """False if a traced argument broke a rule that would otherwise have raised an error."""
+        broken = [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(self)]
+        sizes = [jnp.asarray(own.events) < 0 for own in self.backgrounds.values()]
+        return ~jnp.array(broken + sizes).any() & (self.exposure > 0)
 
     def replace(self, **changes: Any) -> "Detector":
         """A copy with some arguments changed, and checked again."""
@@ -85,13 +111,19 @@ class Detector(eqx.Module):
     def with_mean_nucleus(self) -> "Detector":
         """The detector as estimators see it, in a form that compiles once for all targets."""
         nameless = copy.copy(self)
-        object.__setattr__(nameless, "target", AnyIsotope(self.target.mass_number))
+        object.__setattr__(nameless, "target", AnyNucleus(mean_nuclide(self.target)))
         object.__setattr__(nameless, "efficiency", self.efficiency_of(self.target.elements[0]))
         return nameless
 
     def for_any_isotope(self) -> "Detector":
         """The same form where it loses nothing: for a target of one isotope."""
         return self.with_mean_nucleus() if len(self.target.nuclei) == 1 else self
+
+    def for_signal(self) -> "Detector":
+        """That form without the background, on which no signal depends."""
+        bare = copy.copy(self.for_any_isotope())
+        object.__setattr__(bare, "background", None)
+        return bare
 
 
 def _checked_first_bin(first_bin: Scalar | str | AdaptiveBin) -> Scalar | AdaptiveBin:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.quadrature import gauss_legendre_in_root
-from jaxdm.core.validation import Numbers, Scalar, Window, is_traced, non_negative
+from jaxdm.core.validation import Numbers, Scalar, Window, is_traced, non_negative, without_unit
 
 REACH = 6.0
 """Standard deviations beyond which a recoil is not followed; 2e-9 of them go further."""
@@ -46,7 +46,7 @@ class Resolution(eqx.Module):
         self.function = function
 
     def __call__(self, energy: Numbers) -> Array:
-        energy = jnp.asarray(energy, float)
+        energy = jnp.asarray(without_unit("Each energy (keV)", energy), float)
         variance = (
             self.constant**2 + self.statistical**2 * energy + (self.proportional * energy) ** 2
         )
@@ -54,17 +54,12 @@ class Resolution(eqx.Module):
             variance += self.function(jnp.maximum(energy, _ALMOST_ZERO)) ** 2
         return jnp.sqrt(variance + _NARROWEST**2)
 
-    def smear(
-        self,
-        spectrum: Callable[[Array], Array],
-        end_point: Scalar,
-        measured: Array,
-        order: int,
-        breaks: Sequence[Scalar] = (),
-    ) -> Array:
-        """A spectrum that is zero beyond ``end_point``, convolved with the resolution.
+    def sources(
+        self, measured: Array, end_point: Scalar, order: int, breaks: Sequence[Scalar] = ()
+    ) -> tuple[Array, Array]:
+        """True energies and weights, on a last axis, whose sum smears a spectrum to ``measured``.
 
-        The spectrum is smooth between the energies in ``breaks``.
+        The spectrum is zero beyond ``end_point``, and smooth between the energies in ``breaks``.
         """
         measured = jnp.asarray(measured, float)
         lowest, highest = self._lowest(measured, end_point), self._highest(measured)
@@ -75,8 +70,8 @@ class Resolution(eqx.Module):
         fixed = jax.lax.stop_gradient(jnp.stack(edges, axis=-1))
         # In √Q, because σ ∝ √Q makes the kernel 1/√Q at zero, and η is smooth in the speed.
         true, weights = gauss_legendre_in_root(jnp.clip(fixed, 0.0, end_point), order)
-        kernel = norm.pdf(measured[..., None, None], true, self(true))
-        return jnp.sum(weights * kernel * spectrum(true), axis=(-2, -1))
+        true, weights = (own.reshape(*measured.shape, -1) for own in (true, weights))
+        return true, weights * norm.pdf(measured[..., None], true, self(true))
 
     def _lowest(self, measured: Array, end_point: Scalar) -> Array:
         """The true energy below which the kernel is negligible beside its largest value."""

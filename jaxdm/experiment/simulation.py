@@ -1,6 +1,7 @@
 """Simulated runs."""
 
 import math
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,16 +10,21 @@ from jaxtyping import PRNGKeyArray
 from jaxdm.core.errors import InputError
 from jaxdm.core.lookup import Lookup
 from jaxdm.core.threads import map_in_threads
-from jaxdm.core.validation import Numbers, Scalar, is_traced, whole_number
+from jaxdm.core.validation import Numbers, Scalar, is_traced, no_derivative, whole_number
 from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.experiment.dataset import Dataset, bucket_size, require_within_limits
 from jaxdm.experiment.detector import Detector, checked_detector
-from jaxdm.experiment.source import Source, signal_source
+from jaxdm.experiment.source import Source, background_source, signal_source
 from jaxdm.experiment.streams import Stream
-from jaxdm.physics.backgrounds import Background, placed_background
+from jaxdm.physics.backgrounds import Background, Backgrounds, components, placed_background
 from jaxdm.physics.halos import Halo, checked_halo
 from jaxdm.physics.rates import checked_wimp
 from jaxdm.physics.wimp import Wimp
+
+_NO_DERIVATIVE = (
+    "simulate has no derivative: the number of events changes in jumps, which autodiff cannot see. "
+    "Differentiate jaxdm.forecast or jaxdm.expected_counts instead."
+)
 
 
 def capacity_for(expected: float) -> int:
@@ -33,55 +39,98 @@ def simulate(
     *,
     seed: int | PRNGKeyArray,
     runs: int | None = None,
-    undeclared: Background | None = None,
+    undeclared: Backgrounds | None = None,
     stream: int = 0,
     first_run: int = 0,
     capacity: int | None = None,
+    fluctuate: bool = False,
 ) -> Dataset:
     """Draw one run, or a batch of ``runs``, of signal and background.
 
     Args:
         seed: a whole number or a JAX key. Run ``i`` is the same however many runs are drawn.
         undeclared: background that the analysis is not told about. The detector's declared
-            background is drawn too, at its nominal size.
+            background is drawn too.
         stream: different targets get independent events from one seed; a second data set of the
             same target needs another ``stream``.
         first_run: the number of the first run, for drawing a large batch in parts.
         capacity: the padded length. Needed only under ``jit``, where a run that does not fit
             gets the status ``invalid_input`` from every estimator.
+        fluctuate: draw each background's size anew for each run, from a Gaussian of its stated
+            uncertainty, with zero in place of a negative size. Otherwise, and for a free
+            background, the size is the nominal one.
+
+    Examples:
+        >>> import jaxdm
+        >>> detector = jaxdm.Detector("Ge76", 1.2e4, (0, 100))
+        >>> len(jaxdm.simulate(detector, jaxdm.Wimp(100, 1e-44), seed=1, runs=20))
+        20
     """
     detector = checked_detector(detector)
-    if undeclared is not None:
-        undeclared = placed_background(undeclared, detector.window, detector.target.mass_number)
+    undeclared = placed_background(undeclared, detector.window, detector.target.mass_number)
     count = 1 if runs is None else whole_number("The number of runs", runs, minimum=1)
-    source = signal_source(detector, checked_wimp(wimp), checked_halo(halo))
-    source = source.with_background(detector.background).with_background(undeclared)
+    source = signal_source(detector, checked_wimp(wimp, detector), checked_halo(halo))
+    fluctuating = []
+    for part in (*detector.backgrounds.values(), *components(undeclared).values()):
+        if fluctuate and not part.free and (is_traced(part.uncertainty) or part.uncertainty > 0):
+            fluctuating.append(part)
+        else:
+            source = source.with_background(part)
+    source, fluctuating = no_derivative((source, fluctuating), _NO_DERIVATIVE)
     numbers = Stream(seed, detector.target.name, whole_number("The stream", stream))
     if capacity is None:
-        if is_traced(source):
+        if is_traced(source, fluctuating):
             raise InputError(
                 "Under jit or vmap the number of events is not known in advance. Give simulate a "
                 "capacity well above the expected count."
             )
-        require_within_limits(float(source.expected), count)
-        capacity = capacity_for(float(source.expected))
+        most = float(source.expected + sum(b.events * (1 + 4 * b.uncertainty) for b in fluctuating))
+        require_within_limits(most, count)
+        capacity = capacity_for(most)
     capacity = whole_number("The capacity", capacity, minimum=1)
     first = whole_number("first_run", first_run)
     if first + count > 2**32:
         raise InputError("One stream holds 2**32 runs. Use another seed or stream for more.")
-    draw = _draw_traced if is_traced(source, numbers.key) else draw_runs
-    arrays = draw(source, numbers, range(first, first + count), detector.window[1], capacity)
+    chosen = range(first, first + count)
+    arrays = draw_runs(source, numbers, chosen, detector.window[1], capacity, fluctuating)
     batch = Dataset.from_arrays(detector, *arrays)
     return batch[0] if runs is None else batch
 
 
 def draw_runs(
-    source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int
+    source: Source,
+    stream: Stream,
+    runs: range,
+    padding: Scalar,
+    capacity: int,
+    fluctuating: Sequence[Background] = (),
 ) -> tuple[Numbers, Numbers]:
-    """Energies and weights by run. The capacity grows if a run does not fit.
+    """Energies and weights by run, from the source and from backgrounds of uncertain size.
 
-    An arrival time is the expected count below its event, so the events come out sorted.
+    The capacity grows if a run does not fit. Under ``jit`` it cannot, and the run gets NaN weights.
     """
+    traced = is_traced(source, stream.key, fluctuating)
+    library, draw = (jnp, _draw_traced) if traced else (np, _draw)
+    energies, weights = draw(source, stream, runs, padding, capacity, None)
+    for index, background in enumerate(fluctuating):
+        sizes = 1 + background.uncertainty * library.asarray(stream.branch(2 * index).normals(runs))
+        own = background_source(background), stream.branch(2 * index + 1)
+        more, counted = draw(*own, runs, padding, capacity, library.maximum(sizes, 1e-9)[:, None])
+        energies = library.sort(library.concatenate([energies, more], axis=1))[:, :capacity]
+        counts = (weights + counted).sum(axis=1, keepdims=True)
+        weights = 1.0 * (np.arange(capacity)[None] < counts)
+    if traced:
+        valid = (weights[:, -1:] == 0) & jnp.isfinite(source.expected + energies)
+        return energies, jnp.where(valid, weights, jnp.nan)
+    if weights[:, -1].any():
+        return draw_runs(source, stream, runs, padding, bucket_size(2 * capacity), fluctuating)
+    return energies, weights
+
+
+def _draw(
+    source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int, sizes: Numbers
+) -> tuple[Numbers, Numbers]:
+    """An arrival time is the expected count below its event, so the events come out sorted."""
     energy_at = Lookup(source.cumulative, source.energies, right=float(padding))
     # Drawing is so light that in an estimator's chunks the calls would cost as much as the work.
     size, count = 4 * chunk_size_for(capacity), len(runs)
@@ -90,22 +139,18 @@ def draw_runs(
     def fill(start: int) -> None:
         drawn = stream.arrivals(range(runs[start], runs[start] + size), capacity)
         rows, arrivals = slice(start, start + size), np.asarray(drawn)[: count - start]
+        if sizes is not None:
+            arrivals = np.minimum(arrivals / sizes[rows], source.expected + 1)
         np.minimum(energy_at(arrivals), float(padding), out=energies[rows])
         np.less_equal(arrivals, source.expected, out=weights[rows])
 
     list(map_in_threads(fill, range(0, count, size)))
-    if weights[:, -1].any():
-        return draw_runs(source, stream, runs, padding, bucket_size(2 * capacity))
     return energies, weights
 
 
 def _draw_traced(
-    source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int
+    source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int, sizes: Numbers
 ) -> tuple[Numbers, Numbers]:
-    """The same where the capacity cannot grow: a run that fills it gets NaN weights."""
-    arrivals = stream.arrivals(runs, capacity)
+    arrivals = stream.arrivals(runs, capacity) / (1.0 if sizes is None else sizes)
     energies = jnp.interp(arrivals, source.cumulative, source.energies, right=padding)
-    happened = arrivals <= source.expected
-    return jnp.minimum(energies, padding), jnp.where(
-        happened[:, -1:], jnp.nan, happened.astype(float)
-    )
+    return jnp.minimum(energies, padding), 1.0 * (arrivals <= source.expected)

@@ -1,8 +1,8 @@
 """The spectrum from which events are drawn, as a table of expected counts."""
 
+import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxdm.core.validation import Numbers, Scalar, is_traced
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.response import cumulative_counts, signal_grid
-from jaxdm.physics.backgrounds import Background
+from jaxdm.physics.backgrounds import AnyBackground, Background, components
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
 
@@ -41,17 +41,21 @@ class Source(NamedTuple):
     def scaled(self, factor: Scalar) -> "Source":
         return Source(self.energies, factor * self.cumulative)
 
-    def with_background(self, background: Background | None) -> "Source":
-        if background is None:
-            return self
+    def with_background(self, background: AnyBackground | None) -> "Source":
+        return functools.reduce(Source._with_part, components(background).values(), self)
+
+    def _with_part(self, background: Background) -> "Source":
         energies, counts = _background_counts(self.energies, background)
         library = _library(self, counts)
         return Source.in_order(energies, library.interp(energies, *self) + library.asarray(counts))
 
 
 def signal_source(detector: Detector, wimp: Wimp, halo: Halo) -> Source:
-    detector = eqx.tree_at(lambda d: d.background, detector, None, is_leaf=lambda x: x is None)
-    return Source.in_order(*_signal_counts(detector.for_any_isotope(), wimp, halo))
+    return Source.in_order(*_signal_counts(detector.for_signal(), wimp, halo))
+
+
+def background_source(background: Background) -> Source:
+    return Source.in_order(*_background_counts(np.empty(0), background))
 
 
 def _library(*arrays: Any) -> Any:

@@ -38,6 +38,14 @@ class Stream:
         self._name, self._drawn = (zlib.crc32(target_name.encode()), number), drawn
         self.key = functools.reduce(jax.random.fold_in, self._name, seed)
 
+    def branch(self, number: int) -> "Stream":
+        """Another stream, independent of this one."""
+        return Stream(self.key, "branch", number)
+
+    def normals(self, runs: range) -> Float[Array, " runs"]:
+        """One standard normal number for each run."""
+        return _normals(self.key, np.arange(runs.start, runs.stop))
+
     def arrivals(self, runs: range, capacity: int) -> Float[Array, "runs capacity"]:
         """Each run's first arrival times in a unit Poisson process, whatever the capacity."""
         drawn, entry = {} if self._drawn is None else self._drawn, (self._name, runs, capacity)
@@ -53,3 +61,8 @@ def _arrivals(key: PRNGKeyArray, runs: Int[Array, " runs"], capacity: int) -> Ar
         return jax.random.exponential(jax.random.fold_in(key, run), (capacity,))
 
     return prefix_sums(jax.vmap(gaps)(runs))
+
+
+@jax.jit
+def _normals(key: PRNGKeyArray, runs: Int[Array, " runs"]) -> Array:
+    return jax.vmap(lambda run: jax.random.normal(jax.random.fold_in(key, run)))(runs)

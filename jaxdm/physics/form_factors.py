@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdm.core.errors import InputError, unknown_name
-from jaxdm.core.validation import Numbers
+from jaxdm.core.validation import Numbers, without_unit
 from jaxdm.physics.constants import ATOMIC_MASS_UNIT, GEV_PER_KEV, HBAR_C
 from jaxdm.physics.targets import Target
 
@@ -42,6 +42,7 @@ def _soft_sphere(
     energy: Numbers, mass_number: Numbers, radius_squared: Numbers, skin: float
 ) -> Array:
     """[3 j₁(qR) / qR]² exp(−q²s²), with lengths in fm."""
+    energy = without_unit("The energy (keV)", energy)
     momentum_squared = energy * (2 * mass_number * ATOMIC_MASS_UNIT * GEV_PER_KEV / HBAR_C**2)
     sphere = _squared_sphere_amplitude(momentum_squared * radius_squared)
     return sphere * jnp.exp(-momentum_squared * skin**2)

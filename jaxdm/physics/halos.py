@@ -12,11 +12,23 @@ from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.piecewise import PiecewiseLinear
-from jaxdm.core.validation import Numbers, Scalar, fraction, is_traced, non_negative, positive
+from jaxdm.core.validation import (
+    Numbers,
+    Scalar,
+    fraction,
+    non_negative,
+    positive,
+    require,
+    without_unit,
+)
 from jaxdm.physics import maxwellian
 from jaxdm.physics.constants import LOCAL_DENSITY
 
 _DENSITY = "The halo's density (GeV/cm³)"
+
+
+def _speeds(speed: Numbers) -> Array:
+    return jnp.asarray(without_unit("A speed (km/s)", speed), float)
 
 
 class Halo(eqx.Module):
@@ -72,7 +84,7 @@ class StandardHalo(Halo):
         self.density = positive(_DENSITY, density)
 
     def _scaled(self, speed: Numbers) -> tuple[Array, Scalar, Scalar]:
-        return jnp.asarray(speed) / self.v0, self.v_earth / self.v0, self.v_escape / self.v0
+        return _speeds(speed) / self.v0, self.v_earth / self.v0, self.v_escape / self.v0
 
     def speed_distribution(self, speed: Numbers) -> Array:
         return maxwellian.rest_frame_cut_distribution(*self._scaled(speed)) / self.v0
@@ -106,7 +118,7 @@ class ShiftedMaxwellian(Halo):
         self.density = positive(_DENSITY, density)
 
     def _scaled(self, speed: Numbers) -> tuple[Array, Scalar, Scalar]:
-        return jnp.asarray(speed) / self.v0, self.v_earth / self.v0, self.v_max / self.v0
+        return _speeds(speed) / self.v0, self.v_earth / self.v0, self.v_max / self.v0
 
     def speed_distribution(self, speed: Numbers) -> Array:
         return maxwellian.laboratory_cut_distribution(*self._scaled(speed)) / self.v0
@@ -162,18 +174,18 @@ class TabulatedHalo(Halo):
     density: Scalar
 
     def __init__(self, speeds: Numbers, values: Numbers, density: Scalar = LOCAL_DENSITY) -> None:
-        table = PiecewiseLinear.checked("the halo", speeds, values)
-        if not is_traced(table) and np.any(table.y[table.x == 0] > 0):
-            raise InputError(
-                "The halo's f₁ must be 0 at speed 0, or η diverges. Tabulate the distribution of "
-                "speeds, which includes the factor v²."
-            )
-        area = ((table.x[1:] - table.x[:-1]) * (table.y[1:] + table.y[:-1])).sum() / 2
+        table = PiecewiseLinear.checked("the halo", speeds, values, "km/s")
+        area = require(
+            ~((table.x == 0) & (table.y > 0)).any(),
+            ((table.x[1:] - table.x[:-1]) * (table.y[1:] + table.y[:-1])).sum() / 2,
+            "The halo's f₁ must be 0 at speed 0, or η diverges. Tabulate the distribution of "
+            "speeds, which includes the factor v².",
+        )
         self.table = PiecewiseLinear(table.x, table.y / area)
         self.density = positive(_DENSITY, density)
 
     def speed_distribution(self, speed: Numbers) -> Array:
-        speed = jnp.asarray(speed)
+        speed = _speeds(speed)
         inside = (speed >= self.table.x[0]) & (speed <= self.table.x[-1])
         return jnp.where(inside, self.table(speed), 0.0)
 
@@ -190,7 +202,7 @@ class TabulatedHalo(Halo):
 
         whole_segments = jnp.where(ends > knots, to_end_of_segment(knots)[1], 0.0)
         beyond = jnp.append(jnp.cumsum(whole_segments[:0:-1])[::-1], 0.0)
-        start = jnp.asarray(min_speed, float)
+        start = _speeds(min_speed)
         start = jnp.where(start < knots[0], knots[0], jnp.minimum(start, knots[-1]))
         segment, partial = to_end_of_segment(start)
         return jnp.maximum(partial + beyond[segment], 0.0)
@@ -259,11 +271,10 @@ class HaloMixture(Halo):
 def _checked_shares(fractions: Sequence[Scalar], count: int) -> tuple[Scalar, ...]:
     listed = fractions if np.iterable(fractions) else [fractions]
     shares = tuple(fraction("Each fraction of the mixture", share) for share in listed)
-    if len(shares) != count or (not is_traced(shares) and abs(sum(shares) - 1) > 1e-9):
-        raise InputError(
-            f"A mixture of {count} halos needs {count} fractions that add up to 1, not {shares}."
-        )
-    return shares
+    fault = f"A mixture of {count} halos needs {count} fractions that add up to 1, not {shares}."
+    if len(shares) != count:
+        raise InputError(fault)
+    return tuple(require(abs(sum(shares) - 1) <= 1e-9, share, fault) for share in shares)
 
 
 def halo_with_stream(

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdm.core.validation import Numbers
+from jaxdm.core.validation import Numbers, without_unit
 from jaxdm.physics.constants import GEV_PER_KEV, SPEED_OF_LIGHT
 
 # Keeps dη/dQ finite and right at Q = 0, where √Q has no derivative. It moves η by parts in 1e13.
@@ -17,15 +17,18 @@ def reduced_mass(first: Numbers, second: Numbers) -> Numbers:
 
 def speed_factor(wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
     """α = √(m_N / 2μ²) in km/s per √keV, so that v_min = α √Q."""
+    wimp_mass, nucleus_mass = (without_unit("A mass (GeV)", m) for m in (wimp_mass, nucleus_mass))
     scale = SPEED_OF_LIGHT * (nucleus_mass * GEV_PER_KEV / 2) ** 0.5
     return scale / reduced_mass(wimp_mass, nucleus_mass)
 
 
 def min_speed(energy: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Array:
     """The lowest WIMP speed (km/s) that can give a recoil of this energy (keV)."""
+    energy = without_unit("The energy (keV)", energy)
     return jnp.sqrt(speed_factor(wimp_mass, nucleus_mass) ** 2 * energy + _SPEED_FLOOR**2)
 
 
 def max_energy(speed: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
     """The highest recoil energy (keV) that a WIMP of this speed (km/s) can give."""
+    speed = without_unit("The speed (km/s)", speed)
     return (speed / speed_factor(wimp_mass, nucleus_mass)) ** 2

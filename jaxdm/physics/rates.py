@@ -1,21 +1,22 @@
 """The spectrum of nuclear recoils."""
 
 import functools
-from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
 from jaxdm.core.precision import require_float64
 from jaxdm.core.validation import Numbers, non_negative
 from jaxdm.physics import constants
-from jaxdm.physics.form_factors import FormFactor, checked_form_factor, squared_form_factor
+from jaxdm.physics.form_factors import FormFactor, checked_form_factor
 from jaxdm.physics.halos import Halo, checked_halo
+from jaxdm.physics.interactions import checked_interaction
 from jaxdm.physics.kinematics import min_speed, reduced_mass
-from jaxdm.physics.targets import Nucleus, Target
+from jaxdm.physics.nuclei import Nuclide, nuclides, sum_over_nuclei
+from jaxdm.physics.targets import Target
 from jaxdm.physics.wimp import Wimp
 
 _RATE_UNITS = (
@@ -27,27 +28,22 @@ _RATE_UNITS = (
 )
 
 
+def spectrum_scale(mass: Numbers, density: Numbers) -> Numbers:
+    """dR/dQ divided by σ S(Q) η: ρ / (2 m μ_p²), in jaxdm's units."""
+    return _RATE_UNITS * density / (2 * mass * reduced_mass(mass, constants.PROTON_MASS) ** 2)
+
+
 def rate_scale(mass: Numbers, mass_number: Numbers, density: Numbers) -> Numbers:
-    """dR/dQ divided by σ_p F² η: ρ A² / (2 m μ_p²), in jaxdm's units."""
-    proton_reduced = reduced_mass(mass, constants.PROTON_MASS)
-    return _RATE_UNITS * density * mass_number**2 / (2 * mass * proton_reduced**2)
+    return spectrum_scale(mass, density) * mass_number**2
 
 
 def nucleus_rate(
-    energy: Numbers, wimp: Wimp, mass_number: Numbers, halo: Halo, form_factor: FormFactor
+    energy: Array, wimp: Wimp, nuclide: Nuclide, halo: Halo, form_factor: FormFactor
 ) -> Array:
     """dR/dQ for a target of one isotope, with no check of the arguments."""
-    speed = min_speed(energy, wimp.mass, mass_number * constants.ATOMIC_MASS_UNIT)
-    scale = wimp.cross_section * rate_scale(wimp.mass, mass_number, halo.density)
-    return scale * squared_form_factor(form_factor, energy, mass_number) * halo.eta(speed)
-
-
-def sum_over_nuclei(function: Callable[[Numbers], Array], nuclei: Sequence[Nucleus]) -> Array:
-    """Σ mass fraction × ``function(mass_number)``, traced once however many nuclei there are."""
-    if len(nuclei) == 1:
-        return nuclei[0].mass_fraction * function(1.0 * nuclei[0].mass_number)
-    parts = jax.vmap(function)(jnp.array([float(nucleus.mass_number) for nucleus in nuclei]))
-    return total(nucleus.mass_fraction * part for nucleus, part in zip(nuclei, parts, strict=True))
+    scale = wimp.cross_section * spectrum_scale(wimp.mass, halo.density)
+    strength = wimp.interaction.strength(energy, nuclide, form_factor)
+    return scale * strength * halo.eta(min_speed(energy, wimp.mass, nuclide.mass))
 
 
 def rate(
@@ -59,27 +55,37 @@ def rate(
 ) -> Array:
     """The recoil spectrum in events/(kg·day·keV) at ``energies`` in keV.
 
-    dR/dQ = ρ σ_p A² F²(Q) η(v_min) / (2 m μ_p²), summed over the target's nuclei by mass fraction.
+    dR/dQ = ρ σ S(Q) η(v_min) / (2 m μ_p²), summed over the target's nuclei by mass fraction. The
+    WIMP's interaction gives S, which is A² F²(Q) by default (Lewin and Smith, Astropart. Phys. 6
+    (1996) 87).
+
+    Examples:
+        >>> import jaxdm
+        >>> halo = jaxdm.StandardHalo(v0=220, v_earth=230)
+        >>> print(f"{jaxdm.rate(10.0, jaxdm.Wimp(100, 1e-46), 'Xe131', halo):.3e}")
+        2.493e-06
     """
     target = Target.parse(target)
     energies = non_negative("Each recoil energy (keV)", energies, scalar=False)
     form_factor = checked_form_factor(form_factor, target)
-    return _rate(jnp.asarray(energies), checked_wimp(wimp), checked_halo(halo), target, form_factor)
+    return _rate(
+        jnp.asarray(energies), checked_wimp(wimp, target), checked_halo(halo), target, form_factor
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("target", "form_factor"))
 def _rate(
     energies: Array, wimp: Wimp, halo: Halo, target: Target, form_factor: FormFactor
 ) -> Array:
-    spectrum = sum_over_nuclei(
-        lambda mass_number: nucleus_rate(energies, wimp, mass_number, halo, form_factor),
-        target.nuclei,
+    return sum_over_nuclei(
+        lambda nuclide: nucleus_rate(energies, wimp, nuclide, halo, form_factor), nuclides(target)
     )
-    return jnp.where(energies < 0, jnp.nan, spectrum)
 
 
-def checked_wimp(wimp: Wimp) -> Wimp:
+def checked_wimp(wimp: Wimp, *where: Any) -> Wimp:
+    """The WIMP, with its interaction's warnings for these targets or detectors."""
     require_float64()
     if not isinstance(wimp, Wimp):
         raise InputError(f"Expected a jaxdm.Wimp(mass, cross_section), not {wimp!r:.60}.")
+    checked_interaction(wimp.interaction, *where)
     return wimp

@@ -30,7 +30,7 @@ def detector(**changes):
         ({"efficiency": [[5, 50, 100], [0.1, 0.2, 0.3]]}, "TabulatedEfficiency"),
         ({"efficiency": [[5, 0.5], [50, 0.5]]}, "covers 5 to 50 keV"),
         ({"efficiency": [[10, 0.5], [100, 0.5]]}, "covers 10 to 100 keV"),
-        ({"efficiency": [[5000, 0], [100000, 0.5]]}, "are in keV"),
+        ({"efficiency": [[5000, 0], [100000, 0.5]]}, "look like eV"),
         ({"efficiency": {"Si": 0.5}}, "for each of Ge"),
         ({"resolution": -0.1}, "resolution"),
         ({"resolution": lambda energy: 1 - energy}, "not negative"),

@@ -1,0 +1,71 @@
+"""Counts in bins of recorded energy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdm.core.errors import InputError, warn
+from jaxdm.core.validation import Numbers, Window, is_traced, non_negative, require
+
+# A window's end is an edge if rounding has moved them apart by less than this share of the bin.
+_ROUNDING = 1e-3
+
+
+def bins_in_window(
+    window: Window, edges: Numbers, counts: Numbers
+) -> tuple[Numbers, Numbers, Numbers]:
+    """The edges and counts inside a window, checked, and the sum of the counts outside it."""
+    edges = non_negative("Each bin edge (keV)", edges, scalar=False)
+    counts = non_negative("Each bin's count", counts, scalar=False)
+    if (
+        np.ndim(edges) != 1
+        or np.ndim(counts) not in (1, 2)
+        or np.shape(counts)[-1] + 1 != len(edges)
+        or len(edges) < 2
+    ):
+        raise InputError(
+            f"Bins need one more edge than counts, but the edges have the shape {np.shape(edges)} "
+            f"and the counts {np.shape(counts)}. Give edges, not centres, and a row for each run."
+        )
+    widths = edges[1:] - edges[:-1]
+    counts = require(
+        (widths > 0).all(), counts, "The bin edges must rise. Sort the bins by energy."
+    )
+    if not is_traced(counts) and np.any(abs(counts - np.round(counts)) > 1e-6 * (1 + counts)):
+        warn(
+            "Some bins' counts are not whole numbers. They are taken as numbers of events, with "
+            "Poisson errors. If they are rates, or corrected for efficiency or background, give "
+            "the counts as recorded instead."
+        )
+    if is_traced(edges, window):
+        low, high = (abs(edges[end] - window[end]) <= _ROUNDING * widths[end] for end in (0, -1))
+        return edges, jnp.where(low & high, counts, jnp.nan), 0 * counts.sum(axis=-1)
+    first, last = (_edge_at(edges, float(end), window) for end in window)
+    inside = counts[..., first:last]
+    edges = np.r_[window[0], edges[first + 1 : last], window[1]]
+    return edges, inside.copy(), counts.sum(axis=-1) - inside.sum(axis=-1)
+
+
+def _edge_at(edges: Numbers, energy: float, window: Window) -> int:
+    nearest = int(np.argmin(abs(edges - energy)))
+    width = np.diff(edges)[max(nearest - 1, 0) : nearest + 1].min()
+    if abs(edges[nearest] - energy) > _ROUNDING * min(width, window[1] - window[0]):
+        where = "cuts through a bin" if edges[0] < energy < edges[-1] else "lies beyond the bins"
+        raise InputError(
+            f"The window's end at {energy:g} keV {where}. The bins run from {edges[0]:g} to "
+            f"{edges[-1]:g} keV. Move it to an edge; the nearest is {edges[nearest]:g} keV."
+        )
+    return nearest
+
+
+def histogram(edges: Numbers, energies: Numbers, weights: Numbers) -> Numbers:
+    """The summed weights in each bin, for one run or a batch. The last bin holds its upper edge."""
+    bins, shape = len(edges) - 1, np.shape(energies)
+    if is_traced(edges, energies, weights):
+        if len(shape) > 1:
+            return jax.vmap(histogram, (None, 0, 0))(edges, energies, weights)
+        return jnp.zeros(bins).at[jnp.searchsorted(edges[1:-1], energies, "right")].add(weights)
+    runs = int(np.prod(shape[:-1]))
+    index = np.searchsorted(edges[1:-1], energies, "right").reshape(runs, -1)
+    index += bins * np.arange(runs)[:, None]
+    return np.bincount(index.ravel(), np.ravel(weights), runs * bins).reshape(*shape[:-1], bins)
