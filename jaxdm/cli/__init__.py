@@ -8,6 +8,7 @@ import importlib
 import click
 
 from jaxdm import __version__
+from jaxdm.cli.encoding import tolerate_any_encoding
 
 _COMMANDS = ("analyze", "simulate", "fit", "limit", "study", "compare", "reproduce")
 
@@ -15,6 +16,10 @@ _COMMANDS = ("analyze", "simulate", "fit", "limit", "study", "compare", "reprodu
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        tolerate_any_encoding()
+        return super().parse_args(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
