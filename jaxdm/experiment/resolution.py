@@ -54,6 +54,18 @@ class Resolution(eqx.Module):
             variance += self.function(jnp.maximum(energy, _ALMOST_ZERO)) ** 2
         return jnp.sqrt(variance + _NARROWEST**2)
 
+    def smear(
+        self,
+        spectrum: Callable[[Array], Array],
+        end_point: Scalar,
+        measured: Array,
+        order: int,
+        breaks: Sequence[Scalar] = (),
+    ) -> Array:
+        """A spectrum convolved with the resolution."""
+        true, weights = self.sources(measured, end_point, order, breaks)
+        return (weights * spectrum(true)).sum(axis=-1)
+
     def sources(
         self, measured: Array, end_point: Scalar, order: int, breaks: Sequence[Scalar] = ()
     ) -> tuple[Array, Array]:

@@ -270,17 +270,16 @@ class _Channel(NamedTuple):
 
     def smeared_rate(self, energy: Array, cells: int) -> Array:
         """Events/(kg·day·keV) at measured energies, before the efficiency."""
-        resolution, form_factor = self.detector.resolution, self.detector.form_factor
-        if resolution is None:
-            return nucleus_rate(energy, self.wimp, self.nuclide, self.halo, form_factor)
+
+        def spectrum(true: Array) -> Array:
+            return nucleus_rate(true, self.wimp, self.nuclide, self.halo, self.detector.form_factor)
+
+        if (resolution := self.detector.resolution) is None:
+            return spectrum(energy)
         order = 16 * max(1, round((cells / CELLS) ** 0.5))
         breaks = [self.energy_at(speed) for speed in self.halo.breaks]
-        true, shares = resolution.sources(
-            energy, self.energy_at(self.halo.max_speed), order, breaks
-        )
-        smeared = (
-            shares * nucleus_rate(true, self.wimp, self.nuclide, self.halo, form_factor)
-        ).sum(-1)
+        end_point = self.energy_at(self.halo.max_speed)
+        smeared = resolution.smear(spectrum, end_point, energy, order, breaks)
         return self._within_span(smeared, energy)
 
     def _within_span(self, rate: Array, energy: Array) -> Array:
