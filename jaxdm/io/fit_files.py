@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import Estimate, Status
-from jaxdm.core.files import atomic_write, require_writable
+from jaxdm.core.files import read_netcdf, require_writable, write_netcdf
 from jaxdm.likelihood.best_fits import BestFit
 from jaxdm.likelihood.diagnostics import Diagnostics
 from jaxdm.likelihood.posteriors import QUANTITIES
@@ -43,20 +43,19 @@ def save_fit(fit: Fit, path: str | Path, *, overwrite: bool = False) -> None:
     )
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": FORMAT_VERSION})
     tree = xr.DataTree.from_dict({"/": root, "best_fit": best_fit, **fit.groups})
-    with atomic_write(path) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+    write_netcdf(path, tree)
 
 
 def load_fit(path: str | Path) -> Fit:
     """A fit that ``save_fit`` or ``jaxdm fit --out`` wrote."""
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            _require_format(path, tree.attrs)
-            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        groups = {name.removeprefix("/"): group for name, group in read_netcdf(path).items()}
+    except InputError as error:
+        raise InputError(f"Cannot read {path} as a saved fit. {error}") from error
+    _require_format(path, groups.pop("").attrs)
+    try:
         return _as_fit(groups.pop("best_fit"), groups)
-    except InputError:
-        raise
-    except (OSError, KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"Cannot read {path} as a saved fit ({error}). Check the path, or fit again."
         ) from error
