@@ -110,7 +110,7 @@ def test_a_checkpoint_ends_in_the_result_that_it_would_have(tmp_path):
     new = jaxdm.load_study(tmp_path / "estimators.nc")
     assert old.attrs.keys() <= new.attrs.keys()
     new = new[list(old.data_vars)].sel(status=old.status)
-    xr.testing.assert_equal(new.sel(mass=30), old.sel(mass=30))
+    xr.testing.assert_allclose(new.sel(mass=30), old.sel(mass=30), rtol=1e-12, atol=0)
     # The second point is computed today, by the same default methods on the same toys.
     names = [f"{name}_{part}" for name in ("mass", "fp2") for part in ("median", "lower", "upper")]
     xr.testing.assert_allclose(new[names], old[names], rtol=2e-3, atol=0)

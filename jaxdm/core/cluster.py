@@ -60,6 +60,7 @@ def map_on_cluster(
         if not client.nthreads():
             warn("The cluster has no workers yet. The work waits for them.")
         futures = _submitted(function, items, client, stack)
+        closed: Any = getattr(distributed.client, "ClosedClientError", CancelledError)  # newer Dask
         try:
             yield from results_in_order(futures, _IN_FLIGHT)
         except distributed.KilledWorker as error:
@@ -67,7 +68,7 @@ def map_on_cluster(
                 "One chunk was on several workers when they died. Give them more memory or lower "
                 "the chunk size, and run it again. A study resumes."
             ) from error
-        except (CancelledError, distributed.client.ClosedClientError) as error:
+        except (CancelledError, closed) as error:
             raise InputError(
                 "The scheduler was lost, or it cancelled the work. Start it and run the work "
                 "again. A study resumes."

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
+import jax
 import matplotlib.pyplot as plt
 import pytest
 import xarray as xr
@@ -41,10 +42,15 @@ def result():
 def room_for(size):
     """The system itself refuses to let a file grow past this, as on a full disk."""
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    # A developer's own compilation cache must not get entries that are cut short.
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    seconds = jax.config.values[setting]
+    jax.config.update(setting, 1e9)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
     try:
         yield
     finally:
+        jax.config.update(setting, seconds)
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
