@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxdm.cli.cache import cache_folder
+from jaxdm.cli.cache import stored_code
 from jaxdm.cli.command import Command, json_option, overwrite_option
 from jaxdm.cli.options import check_outputs, refuse_options
 from jaxdm.cli.startup import lasting_imports
@@ -14,7 +14,7 @@ from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxdm.cli.analyze_output import Extras
-    from jaxdm.estimators.analysis import Report
+    from jaxdm.estimators.report import Report
     from jaxdm.io.analysis_file import Analysis
 
 _FILE = click.Path(path_type=Path)
@@ -90,7 +90,6 @@ def analyze(file: Path, **given: Any) -> None:
     """
     with lasting_imports():
         from jaxdm.cli.analyze_output import Extras, print_report, print_report_json
-        from jaxdm.core.executables import stored_executables
 
     options = SimpleNamespace(**given)
     options.speeds |= bool(options.plot_speeds)
@@ -100,7 +99,7 @@ def analyze(file: Path, **given: Any) -> None:
     check_outputs(file, None, *plots, overwrite=options.overwrite)
     fractions = _fractions(options.fractions)
     read = _read_analysis_file if file.suffix.lower() == ".toml" else _read_event_file
-    with stored_executables(_private_cache()):
+    with stored_code():
         report = _report(read(file, options), options)
         extras = Extras(
             report.error_check(options.resamples) if options.check_errors else None,
@@ -110,14 +109,6 @@ def analyze(file: Path, **given: Any) -> None:
         if any(plots):
             _draw(report, extras, options)
     (print_report_json if options.as_json else print_report)(report, extras)
-
-
-def _private_cache() -> Path | None:
-    """The command's cache, unless it is switched off or was found unusable."""
-    import jax
-
-    folder = cache_folder()
-    return folder if jax.config.values["jax_compilation_cache_dir"] == str(folder) else None
 
 
 def _refuse_idle_options(options: SimpleNamespace) -> None:
@@ -185,7 +176,7 @@ def _read_event_file(file: Path, options: SimpleNamespace) -> "Analysis":
 def _report(analysis: "Analysis", options: SimpleNamespace) -> "Report":
     from jaxdm.core.estimate import ONE_SIGMA
     from jaxdm.estimators import analysis as library
-    from jaxdm.estimators.inference import has_two_targets
+    from jaxdm.estimators.mass import has_two_targets
 
     if not has_two_targets(list(analysis.datasets.values())):
         refuse_options(

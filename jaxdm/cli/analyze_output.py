@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdm.cli.output import estimate_cells, number, print_json, print_table, print_text
 from jaxdm.core.estimate import Estimate, Status
-from jaxdm.estimators.analysis import Report, status_notes
+from jaxdm.estimators.report import Report, status_notes
 from jaxdm.estimators.sensitivity import Sensitivity
 from jaxdm.estimators.speed_distribution import SpeedDistribution
 

@@ -21,7 +21,7 @@ _REFERENCE_SPEED = 300.0  # km/s
 _SMALL = 0.01
 
 
-class Setup(NamedTuple):
+class Apparatus(NamedTuple):
     """``threshold`` is Q_min, and ``threshold_form_factor`` F²(Q_min)."""
 
     mass_number: float
@@ -32,6 +32,9 @@ class Setup(NamedTuple):
     @property
     def nucleus_mass(self) -> float:
         return self.mass_number * constants.ATOMIC_MASS_UNIT
+
+
+Setup = Apparatus  # its first name
 
 
 class Events(NamedTuple):
@@ -134,7 +137,7 @@ def _shift(t: float) -> float:
 class Measured(NamedTuple):
     """The statistics (r(Q_min), I_0, I_1, …) of one target, and their covariance."""
 
-    setup: Setup
+    setup: Apparatus
     values: Floats
     covariance: Floats
 
@@ -158,7 +161,9 @@ class Measured(NamedTuple):
         return factor**2 * covariance[0, 0] + covariance[1, 1] + 2 * factor * covariance[0, 1]
 
 
-def measure(setup: Setup, events: Events, first_bin: FirstBin | None, max_order: int) -> Measured:
+def measure(
+    setup: Apparatus, events: Events, first_bin: FirstBin | None, max_order: int
+) -> Measured:
     """The statistics with the paper's covariance.
 
     With no first bin r is set to zero, which is harmless at zero threshold except for ⟨1/v⟩.
@@ -209,14 +214,14 @@ def _r_function(own: Measured, probe: Probe) -> tuple[float, Floats]:
     return np.power(own.bracket(probe) / own.bracket(0), 1 / probe), (by_top - by_bottom) / probe
 
 
-def _speed_factor(setup: Setup, mass: float) -> float:
+def _speed_factor(setup: Apparatus, mass: float) -> float:
     """α in km/s per √keV."""
     inverse_reduced_mass = 1 / mass + 1 / setup.nucleus_mass
     root = np.sqrt(setup.nucleus_mass * constants.GEV_PER_KEV / 2)
     return constants.SPEED_OF_LIGHT * root * inverse_reduced_mass
 
 
-def matched_cutoff(x: Setup, cutoff_x: float, y: Setup, mass: float) -> float:
+def matched_cutoff(x: Apparatus, cutoff_x: float, y: Apparatus, mass: float) -> float:
     """The cut-off of Y that lies at the same WIMP speed as that of X."""
     return (_speed_factor(x, mass) / _speed_factor(y, mass)) ** 2 * cutoff_x
 

@@ -1,8 +1,8 @@
 """Errors three ways, side by side: by autodiff, by the paper's formulas, and by the bootstrap."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,18 +13,22 @@ from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status
 from jaxdm.core.validation import Numbers, whole_number
 from jaxdm.estimators import closed_forms
-from jaxdm.estimators.bins import fit_first_bin
 from jaxdm.estimators.closed_forms import Measured
-from jaxdm.estimators.coupling import estimate_coupling
-from jaxdm.estimators.inference import METHODS, Settings, has_two_targets, used_by
-from jaxdm.estimators.mass import estimate_mass
-from jaxdm.estimators.propagation import propagate, weight_variances
-from jaxdm.estimators.reconstruction import reconstruct
+from jaxdm.estimators.coupling import estimate_coupling, reconstruct
+from jaxdm.estimators.first_bin import fit_first_bin
+from jaxdm.estimators.mass import estimate_mass, has_two_targets
+from jaxdm.estimators.propagation import value_and_covariance
+from jaxdm.estimators.settings import Settings
 from jaxdm.estimators.statistics import Statistics, statistics
-from jaxdm.estimators.weighting import efficiency, form_factor
+from jaxdm.estimators.weighting import efficiency, strength, weight_variances
 from jaxdm.experiment.dataset import Dataset, single_run
 from jaxdm.experiment.detector import Detector
+from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.constants import LOCAL_DENSITY
+from jaxdm.physics.interactions import Interaction, SpinIndependent, checked_interaction
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MAX_ORDER = 2
 _MAX_SLOTS = 200_000_000
@@ -54,7 +58,7 @@ class ErrorRow(NamedTuple):
     failed: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ErrorCheck:
     """Print it for a table, or look a row up by name: ``check["fp2 (Ge76)"].bootstrap``."""
 
@@ -65,7 +69,12 @@ class ErrorCheck:
     def __getitem__(self, quantity: str) -> ErrorRow:
         return {row.quantity: row for row in self.rows}[quantity]
 
-    def __str__(self) -> str:
+    def to_pandas(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.rows)
+
+    def __repr__(self) -> str:
         def cell(number: float) -> str:
             return "-" if np.isnan(number) else "open" if np.isinf(number) else f"{number:.4g}"
 
@@ -77,13 +86,14 @@ class ErrorCheck:
 
 
 def check_errors(
-    *datasets: Dataset,
+    *datasets: Any,
     mass: float | None = None,
     mass_error: float = 0.0,
     density: float = LOCAL_DENSITY,
     resamples: int = 2000,
     seed: int = 0,
     names: Sequence[str] | None = None,
+    interaction: Interaction | None = None,
 ) -> ErrorCheck:
     """The 1σ errors of the paper's estimators, each found in independent ways.
 
@@ -96,33 +106,51 @@ def check_errors(
 
     Args:
         datasets: single runs.
-        names: what to call the data sets in the rows; by default their targets.
+        names: what to call the data sets in the rows; by default their keys or their targets.
+        interaction: |f_p|² is checked only for a spin-independent one.
     """
-    settings = Settings(mass, mass_error, density=density)
+    named = _named(datasets, names)
+    runs, interaction = list(named.values()), checked_interaction(interaction, *named.values())
+    settings = Settings(mass, mass_error, matching="none", density=density, interaction=interaction)
     resamples = whole_number("The number of resamples", resamples, minimum=20)
     random = np.random.default_rng(whole_number("The seed", seed))
     subjects = [
-        _Subject(name, dataset, _resampled(dataset, resamples, random))
-        for name, dataset in zip(_names(datasets, names), datasets, strict=True)
+        _Subject(name, dataset, _resampled(dataset, resamples, random), settings)
+        for name, dataset in named.items()
     ]
     rows = [row for subject in subjects for row in subject.statistic_rows()]
-    if mass is not None:
-        masses = np.append(mass, random.normal(mass, mass_error, resamples))
-        rows += [subject.coupling_row(masses, settings) for subject in subjects]
-    if has_two_targets(datasets):
-        rows += _mass_rows([subjects[k] for k in used_by("chi2", datasets)], density)
-    return ErrorCheck(tuple(rows), resamples, tuple(_notes(datasets, rows, resamples)))
+    if settings.mass is not None and _has_fp2(settings):
+        masses = np.append(
+            settings.mass, random.normal(settings.mass, settings.mass_error, resamples)
+        )
+        rows += [subject.coupling_row(masses) for subject in subjects]
+    if has_two_targets(runs):
+        rows += _mass_rows([subjects[k] for k in settings.chosen("chi2").used(runs)], settings)
+    return ErrorCheck(tuple(rows), resamples, tuple(_notes(runs, rows, resamples, interaction)))
 
 
-def _names(datasets: Sequence[Dataset], names: Sequence[str] | None) -> Sequence[str]:
-    if not datasets:
+def _named(given: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, Dataset]:
+    if not given:
         raise InputError("Give the data sets to check: check_errors(si, ge).")
-    targets = [str(single_run(dataset).detector.target) for dataset in datasets]
+    named = named_datasets(given)
+    targets = [str(single_run(dataset).detector.target) for dataset in named.values()]
+    if names is None and isinstance(given[0], Mapping):
+        return named
     if names is None:
-        return [t if targets.count(t) == 1 else f"{t} #{k}" for k, t in enumerate(targets, 1)]
-    if len(set(names)) != len(datasets) or len(names) != len(datasets):
-        raise InputError(f"Give {len(datasets)} different names, one for each data set.")
-    return names
+        names = [t if targets.count(t) == 1 else f"{t} #{k}" for k, t in enumerate(targets, 1)]
+    if len(set(names)) != len(named) or len(names) != len(named):
+        raise InputError(f"Give {len(named)} different names, one for each data set.")
+    return dict(zip(names, named.values(), strict=True))
+
+
+def _has_fp2(settings: Settings) -> bool:
+    return bool(settings.interaction.fp2_per_cross_section(1.0))
+
+
+def _density(settings: Settings) -> float:
+    """The closed forms know only a coupling of 1 to protons. Another acts like a density."""
+    own, usual = (x.fp2_per_cross_section(1.0) for x in (settings.interaction, SpinIndependent()))
+    return settings.density * usual / own
 
 
 def _resampled(dataset: Dataset, resamples: int, random: np.random.Generator) -> Dataset:
@@ -140,33 +168,43 @@ def _resampled(dataset: Dataset, resamples: int, random: np.random.Generator) ->
 
 
 @jax.jit
-def _response(detector: Detector, energies: Numbers) -> tuple[Array, Array, Array]:
-    at_threshold = form_factor(detector, detector.window[0])
-    return at_threshold, form_factor(detector, energies), efficiency(detector)(energies)
+def _response(detector: Detector, interaction: Interaction, energies: Numbers) -> list[Array]:
+    at_threshold, at_events = (
+        strength(detector, interaction, own) / detector.target.mass_number**2
+        for own in (detector.window[0], energies)
+    )
+    return [at_threshold, at_events, efficiency(detector)(energies)]
 
 
-def closed_form_inputs(dataset: Dataset) -> tuple[closed_forms.Setup, closed_forms.Events]:
+def closed_form_inputs(
+    dataset: Dataset, interaction: Interaction | None = None
+) -> tuple[closed_forms.Apparatus, closed_forms.Events]:
     """One run as plain arrays."""
     detector, real = dataset.detector, np.asarray(dataset.weights) > 0
-    at_threshold, *response = _response(detector, dataset.energies)
+    at_threshold, *response = _response(
+        detector, checked_interaction(interaction), dataset.energies
+    )
     numbers = detector.target.mass_number, detector.exposure, detector.window[0], at_threshold
     columns = dataset.energies, *response, dataset.weights, weight_variances(dataset)
     events = closed_forms.Events(*(np.asarray(column)[real] for column in columns))
-    return closed_forms.Setup(*map(float, numbers)), events
+    return closed_forms.Apparatus(*map(float, numbers)), events
 
 
-def _slope(dataset: Dataset) -> Array:
-    return fit_first_bin(dataset).slope
+@jax.jit
+def _slope_variance(dataset: Dataset) -> Array:
+    return value_and_covariance(lambda own: fit_first_bin(own[0]).slope[None], [dataset])[1]
 
 
 class _Subject:
     """One data set with its resamples, and its statistics with either covariance."""
 
-    def __init__(self, name: str, dataset: Dataset, batch: Dataset) -> None:
-        self.name, self.dataset, self.batch = name, dataset, batch
-        self.statistics: Statistics = statistics(batch, max_order=_MAX_ORDER)
+    def __init__(self, name: str, dataset: Dataset, batch: Dataset, settings: Settings) -> None:
+        self.name, self.dataset, self.batch, self.settings = name, dataset, batch, settings
+        self.statistics: Statistics = statistics(
+            batch, max_order=_MAX_ORDER, interaction=settings.interaction
+        )
         self.values = np.column_stack([self.statistics.threshold_rate, self.statistics.integrals])
-        setup, events = closed_form_inputs(dataset)
+        setup, events = closed_form_inputs(dataset, settings.interaction)
         # Where r is unknown, every result that needs it is NaN already.
         own = np.nan_to_num(self.values[0]), np.nan_to_num(self.statistics.covariance[0])
         self.autodiff = Measured(setup, *own)
@@ -189,22 +227,22 @@ class _Subject:
             paper[2:] = np.diag(self.paper.covariance)[1:]
         if self.first_bin is not None:
             paper[:2] = self.first_bin.slope_variance, self.first_bin.rate_variance
-        slope_variance = propagate(_slope, self.dataset).covariance
-        autodiff = np.append(slope_variance, np.diag(self.statistics.covariance[0]))
+        autodiff = np.append(_slope_variance(self.dataset), np.diag(self.statistics.covariance[0]))
         labels = ["k1", "r(Q_min)", *(f"I{order}" for order in range(_MAX_ORDER + 1))]
         columns = [self.statistics.first_bin_slope, *self.values.T]
         for label, values, own, papers in zip(labels, columns, autodiff, paper, strict=True):
             yield _row(f"{label} ({self.name})", values, np.sqrt(own), np.sqrt(papers), np.nan)
 
-    def coupling_row(self, masses: Numbers, settings: Settings) -> ErrorRow:
-        error, density = settings.mass_error, settings.density
-        fp2 = estimate_coupling(self.batch, np.where(masses > 0, masses, 1), error, density=density)
+    def coupling_row(self, masses: Numbers) -> ErrorRow:
+        settings, error = self.settings, self.settings.mass_error
+        given: dict[str, Any] = {"density": settings.density, "interaction": settings.interaction}
+        fp2 = estimate_coupling(self.batch, np.where(masses > 0, masses, 1), error, **given)
         fp2 = _marked(fp2, masses <= 0, Status.NEGATIVE_MASS)
         return _estimate_row(
             f"fp2 ({self.name})",
             fp2,
             [self],
-            lambda own: closed_forms.coupling(own[0], masses[0], density, error)[1],
+            lambda own: closed_forms.coupling(own[0], masses[0], _density(settings), error)[1],
         )
 
 
@@ -216,14 +254,15 @@ def _marked(estimate: Estimate, runs: Numbers, status: Status) -> Estimate:
     return Estimate(values, estimate.lower, estimate.upper, statuses)
 
 
-def _mass_rows(pair: Sequence[_Subject], density: float) -> Iterator[ErrorRow]:
+def _mass_rows(pair: Sequence[_Subject], settings: Settings) -> Iterator[ErrorRow]:
     batches = [subject.batch for subject in pair]
-    yield _estimate_row("mass (chi2)", estimate_mass(*batches, matching="none"), pair, _chi2_error)
+    mass = estimate_mass(batches, **settings.arguments("chi2"))
+    yield _estimate_row("mass (chi2)", mass, pair, _chi2_error)
     for method in _PROBES:
-        yield from _ratio_rows(pair, method, density)
+        yield from _ratio_rows(pair, method, settings)
 
 
-def _ratio_rows(pair: Sequence[_Subject], method: str, density: float) -> Iterator[ErrorRow]:
+def _ratio_rows(pair: Sequence[_Subject], method: str, settings: Settings) -> Iterator[ErrorRow]:
     def ratio_mass(own: Sequence[Measured]) -> closed_forms.RatioMass:
         return closed_forms.ratio_mass(own[0], own[1], _PROBES[method])
 
@@ -231,14 +270,14 @@ def _ratio_rows(pair: Sequence[_Subject], method: str, density: float) -> Iterat
         def error(own: Sequence[Measured]) -> float:
             value, mass_error, covariances = ratio_mass(own)
             return closed_forms.coupling(
-                own[index], value, density, mass_error, covariances[index]
+                own[index], value, _density(settings), mass_error, covariances[index]
             )[1]
 
         return _estimate_row(f"fp2 ({pair[index].name}, {method} mass)", fp2, pair, error)
 
-    batches, arguments = [s.batch for s in pair], {**METHODS[method], "matching": "none"}
-    if method in _WITH_COUPLINGS:
-        joint = reconstruct(*batches, density=density, **arguments)
+    batches, arguments = [s.batch for s in pair], settings.arguments(method)
+    if method in _WITH_COUPLINGS and _has_fp2(settings):
+        joint = reconstruct(*batches, density=settings.density, **arguments)
         mass, couplings = joint.mass, joint.couplings
     else:
         mass, couplings = estimate_mass(*batches, **arguments), ()
@@ -303,13 +342,16 @@ def _row(quantity: str, values: Numbers, autodiff: float, paper: float, same: fl
     return ErrorRow(quantity, value, autodiff, paper, same, scatter, failed)
 
 
-def _notes(datasets: Sequence[Dataset], rows: Sequence[ErrorRow], resamples: int) -> Iterator[str]:
+def _notes(
+    datasets: Sequence[Dataset], rows: Sequence[ErrorRow], resamples: int, interaction: Interaction
+) -> Iterator[str]:
+    yield f"The interaction is {interaction}."
     yield f"The bootstrap's scatter is half the width of the central 68% of {resamples} resamples."
     if has_two_targets(datasets):
         yield "The masses here use the windows as they are, with no matching of the cut-offs."
     if any(np.isnan(row.value) for row in rows):
         yield "Where these data give a quantity no value, its errors are left out too."
-    backgrounds = [d.detector.background for d in datasets if d.detector.background is not None]
+    backgrounds = [own for d in datasets for own in d.detector.backgrounds.values()]
     if backgrounds:
         yield "The paper has no closed form for data with a declared background."
     if any(background.uncertainty for background in backgrounds):

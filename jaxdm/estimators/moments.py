@@ -1,53 +1,51 @@
-"""The moments of the speed distribution and its normalisation, as functions of the statistics."""
+"""The mass at which two targets agree on one moment of the speed, or on the total rate."""
 
-from typing import Literal, TypeAlias
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxdm.core.quadrature import safe_sqrt
-from jaxdm.core.validation import Numbers
-from jaxdm.estimators.weighting import form_factor
-from jaxdm.experiment.detector import Detector
-
-Probe: TypeAlias = int | Literal["rate"]
-"""Something that two targets must agree on: the moment of this order, or the total rate."""
-
-
-def probe_index(probe: Probe) -> int:
-    """Probes line up with the statistics (r, I_0, I_1, …): −1, the rate, 1, 2, …"""
-    return 1 if probe == "rate" else probe + 1
+from jaxdm.core.correlated import total
+from jaxdm.core.estimate import sigmas
+from jaxdm.estimators.mass_axis import mass_status
+from jaxdm.estimators.method import reported
+from jaxdm.estimators.one_nucleus import MassFit
+from jaxdm.estimators.pair import Cutoffs, Pair, PairMethod, Probes
+from jaxdm.estimators.sums import probe_index, probe_power
 
 
-def probe_power(probe: Probe) -> int:
-    return -1 if probe == "rate" else probe
+class MomentMethod(PairMethod):
+    name: ClassVar[str] = "moment"
+    variants: ClassVar[dict[str, int]] = {"moment_-1": -1, "moment": 1, "moment_2": 2}
+
+    @property
+    def probes(self) -> Probes:
+        return (self.order,)
+
+    def solve(self, pair: Pair, cutoffs: Cutoffs, data_status: Array) -> MassFit:
+        (probe,) = self.probes
+
+        def position_from(values: list[Array]) -> Array:
+            light, heavy = (values[k][probe_index(probe)] for k in (pair.lighter, 1 - pair.lighter))
+            return pair.axis.position_of_ratio((light / heavy) ** (1 / probe_power(probe)))
+
+        probed = pair.probed(cutoffs)
+        position = position_from([own.values for own in probed])
+        influences = pair.influences(position_from, cutoffs)
+        scatter = jnp.sqrt(total((influence**2).sum() for influence in influences))
+        # Events that all have one energy give a moment with no scatter at all.
+        position = jnp.where(scatter > 1e-9, position, jnp.nan)
+        mass, error = jax.jvp(pair.axis.mass, (position,), (sigmas(self.confidence) * scatter,))
+        status = mass_status(position, data_status)
+        estimate = reported(mass, mass - error, mass + error, status, self.name, self.confidence)
+        return MassFit(estimate, pair.chi_square(probed, (probe,)), lambda: influences)
 
 
-def _column(coefficients: Numbers, statistics: Array) -> Array:
-    return coefficients.reshape(-1, *[1] * (statistics.ndim - 1))
+class RateMethod(MomentMethod):
+    name: ClassVar[str] = "rate"
+    variants: ClassVar[dict[str, int]] = {}
 
-
-def weighted_integrals(
-    detector: Detector, statistics: Float[Array, "n ..."]
-) -> Float[Array, "n ..."]:
-    """2 Q_min^((n+1)/2) r(Q_min) / F²(Q_min) + (n+1) I_n for n = −1, 0, 1, …
-
-    The entry for n = 0 is the paper's 1/N_m.
-    """
-    threshold = jnp.asarray(detector.window[0])
-    powers = np.arange(len(statistics), dtype=float)
-    boundary = 2 * safe_sqrt(threshold) ** powers / form_factor(detector, threshold)
-    return _column(boundary, statistics) * statistics[:1] + _column(powers, statistics) * statistics
-
-
-def probe_values(detector: Detector, statistics: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
-    """The paper's f_i without their factors that depend on the WIMP mass.
-
-    Multiplied by (m + m_N) to the ``probe_power``, each is the same for every target.
-    """
-    target, orders = detector.target, np.arange(len(statistics)) - 1
-    integrals = weighted_integrals(detector, statistics)
-    moments = integrals * _column(target.mass ** (-orders / 2), statistics)
-    rate = detector.exposure * target.mass_number**2 * target.mass**0.5
-    return jnp.where(_column(orders == 0, statistics), rate, moments) * (1 / integrals[1:2])
+    @property
+    def probes(self) -> Probes:
+        return ("rate",)

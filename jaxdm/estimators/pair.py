@@ -1,24 +1,37 @@
 """Two targets side by side: their χ² at a trial mass, and the matching of their cut-offs."""
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from jaxdm.core.correlated import Correlated, chi_square
+from jaxdm.core.estimate import Estimate, Status, first_failure
 from jaxdm.core.search import Curve, zoom_to_minimum
-from jaxdm.core.validation import Numbers
-from jaxdm.estimators.bins import MIN_EVENTS
+from jaxdm.core.validation import Numbers, no_derivative
+from jaxdm.estimators.applicability import warn_of_first_bins, warn_of_thresholds
+from jaxdm.estimators.first_bin import MIN_EVENTS
 from jaxdm.estimators.mass_axis import MassAxis
-from jaxdm.estimators.moments import Probe, probe_index, probe_power, probe_values
-from jaxdm.estimators.sums import RunningSums, Sums
+from jaxdm.estimators.method import Options
+from jaxdm.estimators.one_nucleus import MassFit, OneNucleusMethod
+from jaxdm.estimators.sums import Probe, RunningSums, Sums, probe_index, probe_power
+from jaxdm.estimators.weighting import is_spectrum
 from jaxdm.experiment.dataset import Dataset
+from jaxdm.physics.interactions import Interaction
 
 Cutoffs = tuple[Numbers, ...]
 Probes = tuple[Probe, ...]
+
+_NO_DERIVATIVE = (
+    "On an expected spectrum, cut-offs that are matched by a search move in steps, so the mass has "
+    'no useful derivative. Give matching a mass, use method="score", or use jaxdm.forecast.'
+)
 
 
 class Pair:
@@ -30,14 +43,20 @@ class Pair:
     """
 
     def __init__(
-        self, datasets: Sequence[Dataset], max_order: int, *, scanned: bool, heavy_fixed: bool
+        self,
+        datasets: Sequence[Dataset],
+        interaction: Interaction,
+        max_order: int,
+        *,
+        scanned: bool,
+        heavy_fixed: bool,
     ) -> None:
         self.detectors = [dataset.detector for dataset in datasets]
         self.axis = MassAxis.of(datasets)
         self.lighter = 0 if self.detectors[0].target.mass == self.axis.light else 1
         self._movable = [index == self.lighter or not heavy_fixed for index in (0, 1)]
         self.sums = [
-            (RunningSums if scanned and movable else Sums)(dataset, max_order)
+            (RunningSums if scanned and movable else Sums)(dataset, interaction, max_order)
             for dataset, movable in zip(datasets, self._movable, strict=True)
         ]
         self._unmoved = {
@@ -72,6 +91,8 @@ class Pair:
             return jnp.where(positive, self.chi_square(probed, probes)(position), jnp.nan)
 
         samples = zoom_to_minimum(tied, jnp.zeros(()), jnp.ones(()), points=24, passes=2)
+        if any(is_spectrum(sums.dataset) for sums in self.sums):
+            samples = no_derivative(samples, _NO_DERIVATIVE)
         found = jnp.isfinite(samples.values.min())
         return jax.lax.stop_gradient(jnp.where(found, samples.lowest(), jnp.nan))
 
@@ -79,8 +100,7 @@ class Pair:
         return [self._unmoved.get(k) or self._probed(k, own) for k, own in enumerate(cutoffs)]
 
     def _probed(self, index: int, cutoff: Numbers) -> Correlated:
-        statistics = self.sums[index].below(cutoff)
-        return statistics.map(functools.partial(probe_values, self.detectors[index]))
+        return self.sums[index].below(cutoff).map(self.sums[index].probes)
 
     def chi_square(self, probed: Sequence[Correlated], probes: Probes) -> Curve:
         """χ² along the mass axis."""
@@ -91,7 +111,7 @@ class Pair:
         """How a function of both data sets' probes responds to each source of scatter."""
 
         def of_statistics(statistics: list[Array]) -> Array:
-            return function(list(map(probe_values, self.detectors, statistics)))
+            return function([s.probes(own) for s, own in zip(self.sums, statistics, strict=True)])
 
         both = list(zip(self.sums, cutoffs, strict=True))
         slopes = jax.grad(of_statistics)([sums.below(cutoff).values for sums, cutoff in both])
@@ -105,6 +125,69 @@ class Pair:
             sums.status(cutoff, min_events=MIN_EVENTS, needs_rate=-1 in probes)
             for sums, cutoff in zip(self.sums, cutoffs, strict=True)
         ]
+
+
+class PairMethod(OneNucleusMethod):
+    """The methods of Drees and Shan, which match two targets' cut-offs and compare their probes."""
+
+    statistic: ClassVar[str] = "chi2"
+    takes_pair: ClassVar[bool] = True
+
+    order: int = eqx.field(static=True)
+    max_order: int = eqx.field(static=True)
+    matching: str = eqx.field(static=True)
+    matching_mass: Numbers
+
+    @classmethod
+    def configured(cls, options: Options) -> Self:
+        order, max_order, matching, confidence = options
+        how, mass = (matching, None) if isinstance(matching, str) else ("at-mass", matching)
+        return cls(confidence, order or 1, max_order, how, mass)
+
+    @property
+    @abc.abstractmethod
+    def probes(self) -> Probes:
+        """What it compares."""
+
+    @abc.abstractmethod
+    def solve(self, pair: Pair, cutoffs: Cutoffs, data_status: Array) -> MassFit:
+        """The mass with these cut-offs."""
+
+    @property
+    def all_probes(self) -> Probes:
+        return (-1, "rate", *range(1, self.max_order + 1))
+
+    @property
+    def _scans(self) -> bool:
+        return self.matching in ("algorithmic", "lighter")
+
+    @property
+    def _needed_probes(self) -> Probes:
+        """The χ² that picks the cut-offs needs them all, even if the method does not."""
+        return self.probes + (self.all_probes if self._scans else ())
+
+    def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
+        super().review(datasets, mass)
+        warn_of_first_bins(datasets, at_zero_threshold=-1 in self._needed_probes)
+        warn_of_thresholds(datasets, mass)
+
+    def fit(self, datasets: Sequence[Dataset], interaction: Interaction) -> MassFit:
+        highest = max(0, *map(probe_power, self._needed_probes))
+        fixed = self.matching == "lighter"
+        pair = Pair(datasets, interaction, highest, scanned=self._scans, heavy_fixed=fixed)
+        cutoffs, bad_mass, not_found = pair.own_cutoffs(), False, False
+        if self.matching == "at-mass":
+            cutoffs = pair.matched_cutoffs(pair.axis.position(self.matching_mass))
+            bad_mass = ~(self.matching_mass > 0)
+        elif self._scans:
+            position = pair.best_matched_position(self.all_probes)
+            cutoffs, not_found = pair.matched_cutoffs(position), jnp.isnan(position)
+        status = first_failure(
+            (bad_mass, Status.INVALID_INPUT),
+            *pair.statuses(cutoffs, self._needed_probes),
+            (not_found, Status.SINGULAR_COVARIANCE),
+        )
+        return self.solve(pair, cutoffs, status)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -1,21 +1,30 @@
 """How the mass and the coupling would move if some of the events were unnoticed background."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxdm.core.errors import InputError, unknown_name
-from jaxdm.core.estimate import ONE_SIGMA, Estimate
-from jaxdm.core.validation import Numbers, Scalar, fraction
-from jaxdm.estimators.inference import Settings, infer
+from jaxdm.core.estimate import ONE_SIGMA, Estimate, table
+from jaxdm.core.names import unused_name
+from jaxdm.core.validation import Numbers, Scalar, fraction, is_traced
+from jaxdm.estimators.coupling import estimate_columns, estimate_cross_section
+from jaxdm.estimators.settings import Settings
+from jaxdm.estimators.spectra import expected_dataset
 from jaxdm.experiment.dataset import Dataset, single_run
+from jaxdm.experiment.detector import Detector
+from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.backgrounds import Background, ExponentialBackground, placed_background
 from jaxdm.physics.constants import LOCAL_DENSITY
+from jaxdm.physics.halos import Halo, checked_halo
+from jaxdm.physics.interactions import Interaction, checked_interaction
+from jaxdm.physics.wimp import Wimp
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEFAULT_FRACTIONS = (0.0, 0.05, 0.1, 0.2, 0.3, 0.4)
 # An exponential this long is flat to rounding error, and shares the other's compiled code.
@@ -24,12 +33,12 @@ _SCALES = {"exponential": None, "constant": 1e20}  # keV
 Shape = str | Background
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sensitivity:
     """Each estimate has a row for each shape and a column for each fraction.
 
     ``couplings`` and ``cross_sections`` hold one for each data set. ``mass`` is ``None`` where it
-    was known.
+    was known, and ``couplings`` is empty unless the interaction is spin-independent.
     """
 
     shapes: tuple[str, ...]
@@ -38,10 +47,32 @@ class Sensitivity:
     mass: Estimate | None
     couplings: tuple[Estimate, ...]
     cross_sections: tuple[Estimate, ...]
+    interaction: str = "spin-independent"
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each data set, shape and fraction."""
+        import pandas as pd
+
+        def rows(k: int, target: str) -> "pd.DataFrame":
+            estimates = {} if self.mass is None else {"mass": self.mass}
+            estimates["cross_section"] = self.cross_sections[k]
+            estimates |= {"fp2": self.couplings[k]} if self.couplings else {}
+            grid = {"shape": np.array(self.shapes)[:, None], "fraction": self.fractions}
+            columns = estimate_columns(estimates)
+            return table(target=target, **grid, **columns, interaction=self.interaction)
+
+        return pd.concat([rows(*own) for own in enumerate(self.targets)], ignore_index=True)
+
+    def __repr__(self) -> str:
+        rows = self.to_pandas().filter(
+            regex="^(target|shape|fraction|mass|cross_section(_status)?)$"
+        )
+        text = rows.to_string(index=False, float_format="{:.3g}".format)
+        return f"Sensitivity to background, {self.interaction}\n{text}"
 
 
 def background_sensitivity(
-    *datasets: Dataset,
+    *datasets: Any,
     fractions: Numbers = DEFAULT_FRACTIONS,
     shapes: Shape | Sequence[Shape] | Mapping[str, Shape] = ("exponential", "constant"),
     mass: float | None = None,
@@ -50,6 +81,7 @@ def background_sensitivity(
     matching: str | float = "algorithmic",
     density: float = LOCAL_DENSITY,
     confidence: float = ONE_SIGMA,
+    interaction: Interaction | None = None,
 ) -> Sensitivity:
     """The results after removing an assumed background, on top of any that is declared.
 
@@ -60,20 +92,24 @@ def background_sensitivity(
             ``Background``, whose ``events`` the fraction replaces. A dict gives them names.
         mass: a known mass in GeV for the couplings. Otherwise ``method`` finds it each time.
     """
-    settings = Settings(mass, mass_error, method, matching, density, confidence)
-    targets = tuple(str(single_run(dataset).detector.target) for dataset in datasets)
+    runs = {
+        name: single_run(own, takes_bins=True) for name, own in named_datasets(datasets).items()
+    }
+    interaction = checked_interaction(interaction, *runs.values())
+    settings = Settings(mass, mass_error, method, matching, density, confidence, interaction)
+    targets = tuple(str(dataset.detector.target) for dataset in runs.values())
     fractions = np.ravel(fraction("Each background fraction", fractions, scalar=False))
     named = _named_shapes(shapes)
     if not fractions.size or not named:
         raise InputError("The scan needs at least one fraction and one shape.")
     points = [
-        infer([_assuming(dataset, shape, share) for dataset in datasets], settings)
+        settings.infer({name: _assuming(own, shape, share) for name, own in runs.items()})
         for shape in named.values()
         for share in fractions
     ]
     grid = jax.tree.map(lambda *parts: np.reshape(parts, (len(named), -1)), *points)
-    couplings, cross_sections = zip(*grid.couplings, strict=True)
-    return Sensitivity(tuple(named), fractions, targets, grid.mass, couplings, cross_sections)
+    results = grid.mass if mass is None else None, grid.couplings, grid.cross_sections
+    return Sensitivity(tuple(named), fractions, targets, *results, grid.interaction)
 
 
 def _named_shapes(shapes: Shape | Sequence[Shape] | Mapping[str, Shape]) -> dict[str, Background]:
@@ -95,32 +131,32 @@ def _assuming(dataset: Dataset, shape: Background, share: float) -> Dataset:
     detector = dataset.detector
     assumed = placed_background(shape, detector.window, detector.target.mass_number)
     assumed = assumed.with_events(share * float(dataset.count))
-    if detector.background is not None:
-        assumed = _TwoBackgrounds(detector.background, assumed)
-    return dataset.with_detector(detector.replace(background=assumed))
+    backgrounds = {**detector.backgrounds, unused_name("assumed", detector.backgrounds): assumed}
+    return dataset.with_detector(detector.replace(background=backgrounds))
 
 
-class _TwoBackgrounds(Background):
-    """A sum. Its parts' uncertainties, in events, become one of the sum's normalisation."""
+def background_share(
+    detector: Detector, wimp: Wimp, background: Background, halo: Halo | None = None
+) -> Scalar:
+    """The expected rise of |f_p|², as a fraction of its true value, at a known mass.
 
-    parts: tuple[Background, Background]
-    second_share: Scalar
-
-    def __init__(self, first: Background, second: Background) -> None:
-        events = first.events + second.events
-        error = math.hypot(*(part.events * part.uncertainty for part in (first, second)))
-        super().__init__(events=events, uncertainty=error / events if events else 0.0)
-        self.parts = first.with_events(1.0), second.with_events(1.0)
-        self.second_share = second.events / events if events else 0.0
-
-    def _mixed(self, first: Array, second: Array) -> Array:
-        return (1 - self.second_share) * first + self.second_share * second
-
-    def shape(self, energy: Numbers) -> Array:
-        return self._mixed(*(part.rate(energy) for part in self.parts))
-
-    def shape_integral(self, energy: Numbers) -> Array:
-        return self._mixed(*(part.cumulative(energy) for part in self.parts))
-
-    def grid(self, points: int) -> Array:
-        return jnp.sort(jnp.concatenate([part.grid(points) for part in self.parts]))
+    This is Appendix B of arXiv:1103.4049: the background's terms in 2 √Q_min r / F² + I_0. For a
+    background fraction r_bg it is proportional to r_bg / (1 − r_bg) · R_sg · (m + m_N).
+    """
+    halo = checked_halo(halo)
+    clean, mixed = (
+        estimate_cross_section(
+            expected_dataset(detector, wimp, halo, undeclared=undeclared),
+            wimp.mass,
+            density=halo.density,
+            interaction=wimp.interaction,
+        )
+        for undeclared in (None, background)
+    )
+    for estimate in (clean, mixed):
+        if not is_traced(estimate) and not estimate.ok:
+            raise InputError(
+                f"A WIMP of {wimp.mass:g} GeV gives {detector.target} no spectrum that can be "
+                f"analysed ({estimate.status_name}). Lower the threshold, or raise the mass."
+            )
+    return (mixed.value - clean.value) / wimp.cross_section

@@ -21,16 +21,22 @@ from jaxdm.physics.backgrounds import Background, placed_background
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
 
-_PANELS = (128, 384)
-_ORDER = 4
+_PANELS = (256, 768)
+# With two nodes a panel, the cells that they stand for meet halfway between neighbours.
+_ORDER = 2
 
 
 def spectrum_dataset(detector: Detector, spectrum: Callable[[Array], Numbers]) -> Dataset:
-    """The data set of a recorded ``spectrum``: events per keV as a function of energy in keV."""
+    """The data set of a recorded ``spectrum``: events per keV as a function of energy in keV.
+
+    A sum over its events is the integral of the spectrum over the detector's window.
+    """
     if not callable(spectrum):
         raise InputError("The spectrum must be a function from energies in keV to events per keV.")
     energies, widths = _nodes(checked_detector(detector))
     rates = non_negative("The spectrum (events/keV)", spectrum(energies), scalar=False)
+    if np.shape(rates) not in ((), energies.shape):
+        raise InputError("The spectrum must give one rate for each energy. For many, use jax.vmap.")
     return Dataset.from_arrays(detector, energies, *_weights(detector, energies, widths, rates))
 
 
@@ -41,7 +47,17 @@ def expected_dataset(
     *,
     undeclared: Background | None = None,
 ) -> Dataset:
-    """What ``simulate`` would give on average, with no noise: signal and background."""
+    """What ``simulate`` would give on average, with no noise: signal and background.
+
+    Its events are weighted, and estimators give their expected values and errors for it.
+
+    Examples:
+        >>> import jaxdm
+        >>> detector, wimp = jaxdm.Detector("Ge76", 4e4, (2, 100)), jaxdm.Wimp(50, 1e-44)
+        >>> expected = jaxdm.expected_dataset(detector, wimp)
+        >>> round(float(expected.count / jaxdm.expected_counts(detector, wimp)), 4)
+        1.0
+    """
     backgrounds = [checked_detector(detector).background]
     if undeclared is not None:
         mass_number = detector.target.mass_number
@@ -63,6 +79,9 @@ def _nodes(detector: Detector) -> tuple[Array, Array]:
     low, middle, high = (safe_sqrt(jnp.asarray(edge)) for edge in (threshold, split, cutoff))
     first = jnp.linspace(low, middle, _PANELS[0], endpoint=False)
     edges = jnp.concatenate([first, jnp.linspace(middle, high, _PANELS[1] + 1)]) ** 2
+    # Nodes that moved with the window would miss, in a derivative, each step that they slide over.
+    is_end = np.isin(np.arange(len(edges)), [0, _PANELS[0], sum(_PANELS)])
+    edges = jnp.where(is_end, edges, jax.lax.stop_gradient(edges))
     energies, widths = gauss_legendre_in_root(edges, _ORDER)
     return energies.ravel(), widths.ravel()
 
@@ -74,6 +93,8 @@ def _weights(
     """At zero threshold the variance of I_0 is ∫ dQ/Q, which diverges only through recoils far
     below a typical run's lowest. It is cut off there: at exp(−γ) expected events."""
     weights = widths * rates
-    typical_lowest = energies[jnp.argmax(jnp.cumsum(weights) >= np.exp(-np.euler_gamma))]
+    typical_lowest = jnp.interp(
+        np.exp(-np.euler_gamma), jnp.cumsum(weights) - weights / 2, energies
+    )
     damping = jnp.where(detector.window[0] > 0, 1.0, jnp.minimum(1.0, energies / typical_lowest))
     return weights, weights * damping

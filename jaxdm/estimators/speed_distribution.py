@@ -1,6 +1,7 @@
 """The speed distribution f₁(v) and η(v_min) in bins, after Drees and Shan."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -9,18 +10,39 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.estimate import Estimate, Status, first_failure
-from jaxdm.core.validation import Numbers, is_traced, non_negative, positive, whole_number
-from jaxdm.estimators.applicability import check_datasets
-from jaxdm.estimators.binning import widening_bins
-from jaxdm.estimators.bins import BinFit, fit_bin
-from jaxdm.estimators.normalisation import normalisation
+from jaxdm.core.estimate import (
+    Estimate,
+    Status,
+    batch_length,
+    first_failure,
+    has_numbers,
+    status_names,
+    summarise,
+    table,
+)
+from jaxdm.core.validation import (
+    Numbers,
+    Scalar,
+    energy_window,
+    non_negative,
+    positive,
+    require,
+    whole_number,
+)
+from jaxdm.estimators.applicability import check_dataset
+from jaxdm.estimators.first_bin import BinFit, fit_bin
+from jaxdm.estimators.method import interaction_label
 from jaxdm.estimators.propagation import value_and_covariance
-from jaxdm.estimators.weighting import form_factor
+from jaxdm.estimators.sums import normalisation
+from jaxdm.estimators.weighting import strength
 from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
+from jaxdm.physics.interactions import Interaction
 from jaxdm.physics.kinematics import max_energy, speed_factor
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MAX_BINS = 200
 # No WIMP bound to the Galaxy passes the Earth much faster, so default bins end there.
@@ -51,6 +73,7 @@ class SpeedDistribution(eqx.Module):
     rates: Numbers
     """r_n in events/keV."""
     status: Numbers
+    interaction: str = eqx.field(static=True, default="spin-independent")
 
     @property
     def f1_error(self) -> Numbers:
@@ -65,11 +88,61 @@ class SpeedDistribution(eqx.Module):
             raise InputError("This result is one run, not a batch. Its bins are in .f1 and .eta.")
         return jax.tree.map(lambda leaf: np.asarray(leaf)[run], self)
 
+    def __len__(self) -> int:
+        return batch_length(self.f1[..., 0])
+
+    def __bool__(self) -> bool:
+        return True
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each bin, and in a batch for each run."""
+        runs = {"run": np.arange(len(self))[:, None]} if np.ndim(self.f1) > 1 else {}
+        bins = {"low": self.edges[..., :-1], "high": self.edges[..., 1:], "speed": self.speeds}
+        values = {name: getattr(self, name) for name in ("f1", "f1_error", "eta", "eta_error")}
+        status = status_names(self.status)
+        return table(**runs, **bins, **values, status=status, interaction=self.interaction)
+
+    def __repr__(self) -> str:
+        if not has_numbers(self.f1, self.status):
+            return super().__repr__()
+        if np.ndim(self.f1) > 1:
+            first = summarise(self.f1[:, 0], self.status[:, 0])
+            return f"SpeedDistribution(f1 in the first of {self.f1.shape[1]} bins: {first})"
+        return self.to_pandas().to_string(index=False, float_format="{:.3g}".format)
+
+
+def widening_bins(low: Scalar, high: Scalar, count: int, first_width: Scalar) -> Numbers:
+    """The ``count + 1`` edges in keV of bins whose widths grow linearly from ``first_width``.
+
+    A single bin spans the whole range.
+    """
+    low, high = energy_window("The range of the bins", (low, high))
+    count = whole_number("The number of bins", count, minimum=1)
+    first_width = positive("The first bin's width (keV)", first_width)
+    share = first_width / (high - low)
+    share = require(
+        count * share <= 1 + 1e-12,
+        share,
+        lambda: (
+            f"{count} bins that widen from {first_width:g} keV do not fit between {low:g} and "
+            f"{high:g} keV. Take fewer bins, or a first width of at most {(high - low) / count:g}."
+        ),
+    )
+    index = np.arange(count + 1.0)
+    growth = index * (index - 1) / (count * (count - 1)) if count > 1 else index
+    # In this form the outer edges are exactly low and high.
+    position = growth + share * (index - count * growth)
+    return low * (1 - position) + high * position
+
 
 def estimate_speed_distribution(
-    dataset: Dataset, mass: Numbers | Estimate, bins: int | Numbers = 5
+    dataset: Dataset,
+    mass: Numbers | Estimate,
+    bins: int | Numbers = 5,
+    *,
+    interaction: Interaction | None = None,
 ) -> SpeedDistribution:
-    """f₁ and η at v = α √Q_s,n in each energy bin, less a declared background.
+    """f₁ and η at v = α √Q_s,n in each energy bin, less declared backgrounds.
 
         η = (2 N_m / α) r_n / F²(Q_s,n),    f₁ = 2 Q_s,n (d ln F²/dQ − k_n) η
 
@@ -78,14 +151,17 @@ def estimate_speed_distribution(
         bins: their edges in keV, or their number. They then widen linearly, the last three times
             as wide as the first, from the threshold to the cut-off or to the recoil at 800 km/s.
     """
-    check_datasets([dataset])
+    interaction = check_dataset(dataset, interaction)
+    label = interaction_label(interaction)
     if isinstance(mass, Estimate):
         source = mass.value, mass.status
     else:
         source = positive("The WIMP mass (GeV)", mass, scalar=False), Status.OK.value
     if np.ndim(bins):
-        return map_runs(_in_bins, [dataset], source, (_checked_edges(bins, dataset.detector),))
-    return map_runs(_in_default_bins, [dataset], source, count=_checked_count(bins))
+        edges = _checked_edges(bins, dataset.detector)
+        return map_runs(_in_bins, [dataset], source, (interaction, edges), label=label)
+    count = _checked_count(bins)
+    return map_runs(_in_default_bins, [dataset], source, (interaction,), count=count, label=label)
 
 
 def _checked_count(count: int) -> int:
@@ -99,29 +175,41 @@ def _checked_edges(bins: Numbers, detector: Detector) -> Numbers:
     if edges.ndim != 1 or len(edges) < 2:
         raise InputError("bins must be a number, or a flat list of two or more edges in keV.")
     _checked_count(len(edges) - 1)
-    if is_traced(edges, low, high):
-        return edges
-    if np.any(np.diff(edges) <= 0) or edges[0] < low or edges[-1] > high:
-        raise InputError(
-            f"The bins' edges must rise, and lie in the window of {low:g} to {high:g} keV, unlike "
-            f"{edges.tolist()}."
-        )
-    return edges
+    return require(
+        (edges[1:] > edges[:-1]).all() & (edges[0] >= low) & (edges[-1] <= high),
+        edges,
+        lambda: (
+            f"The bins' edges must rise, and lie in the window of {low:g} to {high:g} keV, "
+            f"unlike {edges.tolist()}."
+        ),
+    )
 
 
 def _in_default_bins(
-    datasets: Sequence[Dataset], mass: Array, mass_status: Array, *, count: int
+    datasets: Sequence[Dataset],
+    mass: Array,
+    mass_status: Array,
+    interaction: Interaction,
+    *,
+    count: int,
+    label: str,
 ) -> SpeedDistribution:
     detector = datasets[0].detector
     low, high = detector.window
     reach = max_energy(_FASTEST, mass, detector.target.mass)
     high = jnp.where(reach > low, jnp.minimum(high, reach), high)
     edges = widening_bins(low, high, count, (high - low) / (2 * count))
-    return _in_bins(datasets, mass, mass_status, edges)
+    return _in_bins(datasets, mass, mass_status, interaction, edges, label=label)
 
 
 def _in_bins(
-    datasets: Sequence[Dataset], mass: Array, mass_status: Array, edges: Array
+    datasets: Sequence[Dataset],
+    mass: Array,
+    mass_status: Array,
+    interaction: Interaction,
+    edges: Array,
+    *,
+    label: str,
 ) -> SpeedDistribution:
     (dataset,), count = datasets, len(edges) - 1
 
@@ -132,15 +220,18 @@ def _in_bins(
         fits = fit_bins(varied[0])
         energies = fits.shifted_point
         squared, gradient = jax.jvp(
-            lambda energy: form_factor(dataset.detector, energy), (energies,), (jnp.ones(count),)
+            lambda energy: strength(dataset.detector, interaction, energy),
+            (energies,),
+            (jnp.ones(count),),
         )
-        eta = 2 * fits.rate / (squared * normalisation(varied[0]).value)
+        eta = 2 * fits.rate / (squared * normalisation(varied[0], interaction).value)
         return jnp.concatenate([2 * energies * (gradient / squared - fits.slope) * eta, eta])
 
     values, covariance = value_and_covariance(times_alpha, datasets)
-    fits, total_status = fit_bins(dataset), normalisation(dataset).status
+    fits, total_status = fit_bins(dataset), normalisation(dataset, interaction).status
     status = first_failure(
         (~(mass > 0), jnp.where(mass_status == Status.OK.value, Status.INVALID_INPUT, mass_status)),
+        (jnp.isnan(edges).any(), Status.INVALID_INPUT),
         total_status,
         (fits.status == Status.EMPTY_FIRST_BIN.value, Status.TOO_FEW_EVENTS),
         fits.status,
@@ -160,4 +251,5 @@ def _in_bins(
         shifted_points=known * fits.shifted_point,
         rates=known * fits.rate,
         status=status,
+        interaction=label,
     )

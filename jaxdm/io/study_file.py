@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.validation import positive, whole_number
-from jaxdm.estimators.mass_methods import METHODS as ESTIMATORS
+from jaxdm.estimators.mass import METHODS as ESTIMATORS
 from jaxdm.io import specs
 from jaxdm.io.messages import located
 from jaxdm.io.toml_files import Spec, read_spec, validated

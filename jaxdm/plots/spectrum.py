@@ -6,7 +6,7 @@ from scipy.special import gammaincinv
 
 from jaxdm.core.estimate import ONE_SIGMA
 from jaxdm.core.validation import Numbers
-from jaxdm.estimators.binning import widening_bins
+from jaxdm.estimators.speed_distribution import widening_bins
 from jaxdm.experiment.dataset import Dataset, single_run
 from jaxdm.plots.figures import COLOURS, ENERGY_LABEL, axes_or_new, plain_label
 

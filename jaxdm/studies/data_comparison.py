@@ -14,13 +14,14 @@ from jaxdm import __version__
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import Status
 from jaxdm.core.progress import Progress
-from jaxdm.estimators.analysis import status_notes
 from jaxdm.estimators.applicability import check_detector
-from jaxdm.estimators.coupling import estimate_couplings, known_mass
-from jaxdm.estimators.inference import has_two_targets, used_by
-from jaxdm.estimators.reconstruction import reconstruct
+from jaxdm.estimators.coupling import estimate_coupling, estimate_cross_section, reconstruct
+from jaxdm.estimators.mass import has_two_targets, mass_method
+from jaxdm.estimators.method import known_mass
+from jaxdm.estimators.report import status_notes
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.halos import Halo
+from jaxdm.physics.interactions import SpinIndependent
 from jaxdm.studies.fit_method import KnownMass, Likelihood
 from jaxdm.studies.methods import Estimator, Method, Outcome
 from jaxdm.studies.results import FORMAT, FORMAT_VERSION, QUANTITIES
@@ -79,7 +80,7 @@ def _estimated(method: Estimator, data: Data) -> tuple[Outcome | None, str]:
     try:
         for dataset in data.datasets.values():
             if dataset.detector.target.is_compound:  # the first reason to give, as it has no cure
-                check_detector(dataset.detector)
+                check_detector(dataset.detector, SpinIndependent())
         outcome, used = _estimate(method, data)
     except InputError as error:
         return None, str(error)
@@ -92,14 +93,17 @@ def _estimate(method: Estimator, data: Data) -> tuple[Outcome, list[str]]:
     names, runs = list(data.datasets), list(data.datasets.values())
     density, level = data.halo.density, data.confidence
     if data.known is not None:
-        couplings = estimate_couplings(data.datasets[data.heaviest], *data.known, density, level)
+        couplings = [
+            f(data.datasets[data.heaviest], *data.known, density=density, confidence=level)
+            for f in (estimate_coupling, estimate_cross_section)
+        ]
         return Outcome(known_mass(*data.known, level), *couplings), []
     if not has_two_targets(runs):
         raise InputError(
             f"One target ({runs[0].detector.target}) gives the estimators no mass, and so no "
             "coupling. Give a known mass, or add a data set with another target."
         )
-    used = [names[k] for k in used_by(method.method, runs)]
+    used = [names[k] for k in mass_method(method.method).used(runs)]
     options = {key: x for key, x in vars(method).items() if key != "name"}
     chosen = [data.datasets[name] for name in used]
     found = reconstruct(*chosen, density=density, confidence=level, **options)

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 
 from jaxdm.core.estimate import ONE_SIGMA, Estimate
 from jaxdm.core.validation import positive
-from jaxdm.estimators.applicability import check_detector, check_targets
-from jaxdm.estimators.coupling import known_mass, with_mass
-from jaxdm.estimators.mass import mass_for_run
-from jaxdm.estimators.mass_methods import checked_method
-from jaxdm.estimators.reconstruction import reconstruct_run
-from jaxdm.experiment.batches import chunk_size_for, map_runs
+from jaxdm.estimators.coupling import infer
+from jaxdm.estimators.mass import mass_method
+from jaxdm.estimators.method import MassMethod, known_mass
+from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.studies.scenario import Scenario, Toys
 
 
@@ -68,9 +66,9 @@ class Estimator(Method):
             positive("The mass (GeV) for matching cut-offs", self.matching)
         self._chosen(true_mass=1.0, confidence=ONE_SIGMA)
 
-    def _chosen(self, true_mass: Any, confidence: float) -> tuple[Any, Any]:
+    def _chosen(self, true_mass: Any, confidence: float) -> MassMethod:
         matching = true_mass if self.matching == "true-mass" else self.matching
-        return checked_method(self.method, self.order, self.max_order, matching, confidence)
+        return mass_method(self.method, self.order, self.max_order, matching, confidence)
 
     @property
     def label(self) -> str:
@@ -80,25 +78,28 @@ class Estimator(Method):
         return chunk_size_for(max(dataset.energies.shape[-1] for dataset in toys.datasets.values()))
 
     def check(self, scenario: Scenario) -> None:
-        for role in scenario.roles:
-            divides = self.method != "score" or role in scenario.coupling_roles
-            check_detector(scenario.unit_detector(role), divides_by_response=divides)
+        method, interaction = self._chosen(1.0, ONE_SIGMA), scenario.wimp.interaction
+        method.check_couplings(
+            list(map(scenario.unit_detector, scenario.coupling_roles)), interaction
+        )
         if scenario.mass_roles:
-            check_targets([scenario.unit_detector(r) for r in scenario.mass_roles], self.method)
+            method.check(list(map(scenario.unit_detector, scenario.mass_roles)), interaction)
 
     def analyse(self, toys: Toys, confidence: float) -> Sequence[Outcome]:
-        scenario = toys.scenario
-        for_mass = [toys.datasets[role] for role in scenario.mass_roles]
-        for_coupling = [toys.datasets[role] for role in scenario.coupling_roles]
-        true_mass, density = scenario.wimp.mass, scenario.halo.density
-        method, matching_mass = self._chosen(true_mass, confidence)
-
-        if scenario.mass_source == "same":
-            both = map_runs(reconstruct_run, for_mass, (matching_mass, density), method=method)
-            indices = map(scenario.mass_roles.index, scenario.coupling_roles)
-            return [Outcome(both.mass, both.couplings[k], both.cross_sections[k]) for k in indices]
-        if scenario.mass_source == "separate":
-            mass = map_runs(mass_for_run, for_mass, (matching_mass,), method=method)
-        else:
-            mass = known_mass(true_mass, scenario.mass_error * true_mass, confidence)
-        return [Outcome(mass, *with_mass(own, mass, density)) for own in for_coupling]
+        scenario, known = toys.scenario, None
+        wimp = scenario.wimp
+        if not scenario.mass_roles:
+            known = known_mass(wimp.mass, scenario.mass_error * wimp.mass, confidence)
+        found = infer(
+            toys.datasets,
+            self._chosen(wimp.mass, confidence),
+            wimp.interaction,
+            scenario.halo.density,
+            mass_from=scenario.mass_roles,
+            couplings_from=scenario.coupling_roles,
+            known=known,
+        )
+        return [
+            Outcome(found.mass, *own)
+            for own in zip(found.couplings, found.cross_sections, strict=True)
+        ]

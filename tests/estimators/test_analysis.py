@@ -1,92 +1,42 @@
-"""Which data sets and which mass go where. The estimators themselves are replaced by labels."""
+"""Which data sets and which mass go where, seen in the numbers of noise-free spectra."""
 
-from types import SimpleNamespace
-
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxdm
-from jaxdm.estimators import analysis, inference
-from jaxdm.estimators.coupling import Couplings
+from tests.recoils import checked_pair, numbers
 
-SIZES = {"xe": ("Xe131", 4), "ge": ("Ge76", 5), "si-small": ("Si28", 2), "si": ("Si28", 3)}
-DATASETS = {
-    name: jaxdm.Dataset(jaxdm.Detector(target, 1.0, (0, 50)), [5.0] * events)
-    for name, (target, events) in SIZES.items()
-}
+SI, GE = checked_pair()
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """Each call as the function's name, its data sets' sizes and its other arguments."""
-    made = []
-
-    def numbered(*call):
-        made.append(call)
-        return jaxdm.Estimate(float(len(made)), 0.0, 1e3, 0)
-
-    def estimate_mass(*datasets, **options):
-        return numbered("mass", [int(own.count) for own in datasets], options)
-
-    def reconstruct(*datasets, **options):
-        mass = numbered("reconstruct", [int(own.count) for own in datasets], options)
-        each = [jaxdm.Estimate(-own.count, 0.0, 0.0, 0) for own in datasets]
-        return SimpleNamespace(mass=mass, couplings=each, cross_sections=each)
-
-    def estimate_couplings(dataset, *arguments):
-        return Couplings(*[numbered("coupling", int(dataset.count), arguments)] * 2)
-
-    monkeypatch.setattr(analysis, "estimate_mass", estimate_mass)
-    monkeypatch.setattr(analysis, "mass_curve", estimate_mass)
-    monkeypatch.setattr(inference, "reconstruct", reconstruct)
-    monkeypatch.setattr(inference, "estimate_couplings", estimate_couplings)
-    return made
-
-
-def test_the_score_takes_all_data_sets_and_the_paper_the_outer_targets(calls):
-    report = analysis.analyze(DATASETS, matching="none", density=0.4, confidence=0.9)
-    assert calls == [
-        ("reconstruct", [4, 5, 2, 3], {"method": "score", "density": 0.4, "confidence": 0.9}),
-        ("mass", [4, 3], {"method": "chi2", "matching": "none", "confidence": 0.9}),
-    ]
-    assert {name: own.value for name, own in report.masses.items()} == {"score": 1, "chi2": 2}
-    assert [own.fp2.value for own in report.couplings.values()] == [-4, -5, -2, -3]
-    assert any("only xe and si." in note for note in report.notes)
-
-
-def test_the_curves_are_those_of_the_reported_masses(calls):
-    analysis.analyze(DATASETS, matching=80.0, confidence=0.9).mass_curves()
-    assert [call[1:] for call in calls[2:]] == [
-        ([4, 3], {"method": "chi2", "matching": 80.0, "confidence": 0.9}),
-        ([4, 5, 2, 3], {"method": "score", "confidence": 0.9}),
-    ]
-
-
-def test_data_sets_outside_the_pair_take_its_mass_as_independent(calls):
-    report = analysis.analyze(DATASETS, method="moment_2")
-    assert list(report.masses) == ["chi2", "score", "moment_2"]
-    assert calls[0][:2] == ("reconstruct", [4, 3])
-    assert (calls[0][2]["method"], calls[0][2]["order"]) == ("moment", 2)
-    assert [(size, rest[0].value) for _, size, rest in calls[1:3]] == [(5, 1), (2, 1)]
-    assert [own.fp2.value for own in report.couplings.values()] == [-4, 2, 3, -3]
-
-
-def test_a_known_mass_sets_the_couplings_and_the_masses_are_still_reported(calls):
-    report = analysis.analyze(DATASETS, mass=80.0, mass_error=4.0, methods=inference.METHODS)
-    assert [rest[:2] for kind, _, rest in calls if kind == "coupling"] == [(80.0, 4.0)] * 4
-    assert set(report.masses) == {"chi2", "score", "moment", "moment_-1", "moment_2", "rate"}
-    assert report.to_dict()["coupling_mass"] == {"source": "known", "value": 80.0}
+def fewer(dataset, step):
+    """Every ``step``-th event in that share of the exposure, at the same padded length."""
+    weights = np.where(np.arange(len(dataset.weights)) % step == 0, dataset.weights, 0.0)
+    detector = dataset.detector.replace(exposure=dataset.detector.exposure / step)
+    return jaxdm.Dataset.from_arrays(detector, dataset.energies, weights)
 
 
 @pytest.mark.parametrize(
     ("datasets", "options", "message"),
     [
-        ({}, {}, "at least one"),
-        (list(DATASETS.values()), {}, "by name"),
-        ({"a": DATASETS["si"], "b": DATASETS["si-small"]}, {}, "--mass"),
-        (DATASETS, {"methods": ["moments"]}, "Did you mean 'moment'"),
-        (DATASETS, {"mass_error": 3.0}, "needs a known mass"),
+        ({}, {}, "At least one"),
+        ({"a": SI, "b": fewer(SI, 2)}, {}, "--mass"),
+        ([SI, GE], {"methods": ["moments"]}, "Did you mean 'moment'"),
+        ([SI, GE], {"mass_error": 3.0}, "needs a known mass"),
     ],
 )
 def test_bad_arguments_are_refused(datasets, options, message):
     with pytest.raises(jaxdm.InputError, match=message):
-        analysis.analyze(datasets, **options)
+        jaxdm.analyze(datasets, **options)
+
+
+def test_a_pair_takes_the_larger_data_set_and_the_other_gets_its_mass_as_independent():
+    small = fewer(SI, 2)
+    report = jaxdm.analyze({"small": small, "si": SI, "ge": GE}, method="chi2", methods=[])
+    joint = jaxdm.reconstruct(SI, GE)
+    assert report.names_used_by("chi2") == ["si", "ge"]
+    assert_allclose(numbers(report.masses["chi2"]), numbers(joint.mass), rtol=1e-12, atol=0)
+    expected = [jaxdm.estimate_coupling(small, joint.mass), *joint.couplings]
+    for own, fp2 in zip(report.couplings.values(), expected, strict=True):
+        assert_allclose(numbers(own.fp2), numbers(fp2), rtol=1e-12, atol=0)

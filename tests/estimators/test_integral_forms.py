@@ -107,6 +107,7 @@ def test_a_spectrum_of_ones_own():
         jaxdm.spectrum_dataset(flat, lambda energy: 10 - energy)
 
 
+@pytest.mark.filterwarnings("ignore:The first bin")
 def test_adaptive_first_bin_follows_a_light_wimp():
     wimp = jaxdm.Wimp(8.0, 1e-44)
     fixed = detector_for(50, "Ge76", wimp)

@@ -77,6 +77,7 @@ def test_the_papers_matching_leaves_the_heavier_target_alone():
 
 
 @pytest.mark.parametrize("scale", [0.05, 2.0, 80.0, 1e4, -3.0])
+@pytest.mark.filterwarnings("ignore:The first bin")
 def test_slope_and_shifted_point_follow_their_equations(scale):
     """Events at the quantiles of exp(−Q/scale), from very steep through flat to rising."""
     shares = (np.arange(120) + 0.5) / 120

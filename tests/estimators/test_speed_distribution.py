@@ -3,8 +3,7 @@ import pytest
 
 import jaxdm
 from jaxdm import Status
-from jaxdm.estimators.binning import widening_bins
-from jaxdm.estimators.speed_distribution import estimate_speed_distribution
+from jaxdm.estimators.speed_distribution import estimate_speed_distribution, widening_bins
 
 HALO = jaxdm.ShiftedMaxwellian()
 MASS = 25.0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.estimators.binning import widening_bins
+from jaxdm.estimators.speed_distribution import widening_bins
 from jaxdm.experiment.detector import DEFAULT_FIRST_BIN, Detector
 from jaxdm.experiment.response import expected_counts, exposure_for, recorded_rate
 from jaxdm.experiment.simulation import simulate

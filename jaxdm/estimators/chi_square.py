@@ -1,5 +1,7 @@
 """The mass that minimises the χ² of all moments and the rate together (Drees and Shan)."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,35 +10,44 @@ from jaxtyping import Array
 
 from jaxdm.core.estimate import sigmas
 from jaxdm.core.search import Curve, Samples, as_root, excess, find_roots, zoom_to_minimum
-from jaxdm.estimators.mass_fit import MassFit, accepted_ranges, cell_brackets, mass_status, reported
-from jaxdm.estimators.pair import Cutoffs, Pair, Probes
+from jaxdm.estimators.mass_axis import accepted_ranges, cell_brackets, mass_status
+from jaxdm.estimators.method import reported
+from jaxdm.estimators.one_nucleus import MassFit
+from jaxdm.estimators.pair import Cutoffs, Pair, PairMethod, Probes
 
 _GRID_POINTS = 31
 
 
-def chi_square_mass(
-    pair: Pair, probes: Probes, cutoffs: Cutoffs, data_status: Array, confidence: float
-) -> MassFit:
-    probed = pair.probed(cutoffs)
-    curve = pair.chi_square(probed, probes)
-    coarse = Samples(0.0, 1.0, curve(jnp.linspace(0, 1, _GRID_POINTS)))
-    best = zoom_to_minimum(curve, *coarse.around_lowest(), points=8, passes=4).vertex()
-    best = jnp.where(jnp.isfinite(coarse.values).all(), best, jnp.nan)
-    best = jnp.where(
-        (best > 0) & (best < 1), as_root(Partial(_slope, curve), best), jax.lax.stop_gradient(best)
-    )
-    minimum = curve(best)
-    bounds, separate = _interval(curve, coarse, best, minimum, sigmas(confidence) ** 2)
+class ChiSquareMethod(PairMethod):
+    name: ClassVar[str] = "chi2"
 
-    def descent(values: list[Array]) -> Array:
-        """The minimum moves the way that the curve falls."""
-        varied = [own._replace(values=value) for own, value in zip(probed, values, strict=True)]
-        return -_slope(pair.chi_square(varied, probes), best)
+    @property
+    def probes(self) -> Probes:
+        return self.all_probes
 
-    status = mass_status(best, data_status, separate=separate)
-    value, lower, upper = pair.axis.mass(jnp.append(best, bounds))
-    estimate = reported(value, lower, upper, status, "chi2", confidence)
-    return MassFit(estimate, curve, lambda: pair.influences(descent, cutoffs))
+    def solve(self, pair: Pair, cutoffs: Cutoffs, data_status: Array) -> MassFit:
+        probed = pair.probed(cutoffs)
+        curve = pair.chi_square(probed, self.probes)
+        coarse = Samples(0.0, 1.0, curve(jnp.linspace(0, 1, _GRID_POINTS)))
+        best = zoom_to_minimum(curve, *coarse.around_lowest(), points=8, passes=4).vertex()
+        best = jnp.where(jnp.isfinite(coarse.values).all(), best, jnp.nan)
+        best = jnp.where(
+            (best > 0) & (best < 1),
+            as_root(Partial(_slope, curve), best),
+            jax.lax.stop_gradient(best),
+        )
+        minimum = curve(best)
+        bounds, separate = _interval(curve, coarse, best, minimum, sigmas(self.confidence) ** 2)
+
+        def descent(values: list[Array]) -> Array:
+            """The minimum moves the way that the curve falls."""
+            varied = [own._replace(values=value) for own, value in zip(probed, values, strict=True)]
+            return -_slope(pair.chi_square(varied, self.probes), best)
+
+        status = mass_status(best, data_status, separate=separate)
+        value, lower, upper = pair.axis.mass(jnp.append(best, bounds))
+        estimate = reported(value, lower, upper, status, self.name, self.confidence)
+        return MassFit(estimate, curve, lambda: pair.influences(descent, cutoffs))
 
 
 def _slope(curve: Curve, position: Array) -> Array:

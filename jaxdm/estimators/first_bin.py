@@ -1,4 +1,4 @@
-"""The exponential ansatz in one energy bin: dR/dQ = r_n exp(k_n (Q − Q_s,n))."""
+"""The exponential ansatz in the first bin, or any other: dR/dQ = r_n exp(k_n (Q − Q_s,n))."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from jaxdm.core.estimate import Status, first_failure
 from jaxdm.core.quadrature import gauss_legendre
 from jaxdm.core.search import as_root, excess
 from jaxdm.core.validation import Scalar
-from jaxdm.estimators.weighting import efficiency, reciprocal
+from jaxdm.estimators.weighting import efficiency, is_spectrum, reciprocal, share_below
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import DEFAULT_FIRST_BIN, AdaptiveBin
 
@@ -44,11 +44,23 @@ def first_bin_width(dataset: Dataset) -> Scalar:
 
 def fit_first_bin(dataset: Dataset) -> BinFit:
     threshold = dataset.detector.window[0]
-    return fit_bin(dataset, threshold, threshold + first_bin_width(dataset))
+    top = threshold + first_bin_width(dataset)
+    return _fit(dataset, threshold, top, _inside(dataset, threshold, top))
 
 
 def fit_bin(dataset: Dataset, low: Scalar, high: Scalar) -> BinFit:
-    """The ansatz with the bin's count and mean energy, less those of a declared background."""
+    """The ansatz with the bin's count and mean energy, less those of declared backgrounds."""
+    if is_spectrum(dataset):
+        return _fit(dataset, low, high, share_below(dataset, high) - share_below(dataset, low))
+    return _fit(dataset, low, high, _inside(dataset, low, high))
+
+
+def _inside(dataset: Dataset, low: Scalar, high: Scalar) -> Array:
+    energies, cutoff = dataset.energies, dataset.detector.window[1]
+    return (energies >= low) & ((energies < high) | (high >= cutoff))
+
+
+def _fit(dataset: Dataset, low: Scalar, high: Scalar, shares: Array) -> BinFit:
     detector, energies = dataset.detector, dataset.energies
     centre, half_width = (low + high) / 2, (high - low) / 2
 
@@ -56,18 +68,17 @@ def fit_bin(dataset: Dataset, low: Scalar, high: Scalar) -> BinFit:
         recoils = weights * reciprocal(efficiency(detector)(energy), weights)
         return recoils.sum(), (recoils * (energy - centre)).sum()
 
-    inside = (energies >= low) & ((energies < high) | (high >= detector.window[1]))
-    weights = jnp.where(inside, dataset.weights, 0.0)
+    weights = shares * dataset.weights
     events = (weights > 0).sum(dtype=float)
     count, offset = sums(energies, weights)
-    if (background := detector.background) is not None:
+    for background in detector.backgrounds.values():
         nodes, widths = gauss_legendre(jnp.clip(background.grid(BACKGROUND_POINTS), low, high), 2)
         expected_count, expected_offset = sums(nodes, widths * background.rate(nodes))
         count, offset = count - expected_count, offset - expected_offset
 
     solvable, steepness, shift = _solve_shape(offset / half_width, count)
     rate = count / (2 * half_width)
-    unsolvable = Status.TOO_FEW_EVENTS if background is None else Status.BACKGROUND_EXCEEDS_SIGNAL
+    unsolvable = Status.BACKGROUND_EXCEEDS_SIGNAL if detector.backgrounds else Status.TOO_FEW_EVENTS
     return BinFit(
         rate=rate,
         slope=steepness / half_width,
