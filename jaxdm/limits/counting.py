@@ -1,14 +1,56 @@
 """Poisson counting, with a known background subtracted by the CLs rule."""
 
+import functools
+import math
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
 from jaxdm.core.errors import warn
+from jaxdm.limits.search import Search
 
 _SURPRISING_DEFICIT = 1e-3
+_MOST_COUNTS = 200
 
 
+def by_counting(search: Search, names: Iterable[str], mass: float, confidence: float) -> NDArray:
+    """Each run's limit on the signal events of these data sets together."""
+    counts, *background = _totals(search, list(names))
+    # The limit is smooth in the count. That serves weighted events, and wide batches.
+    whole = np.union1d(np.floor(counts), np.ceil(counts))
+    whole = np.union1d(whole[:: math.ceil(len(whole) / _MOST_COUNTS)], whole[-1:])
+    return np.interp(counts, whole, [poisson_limit(int(n), confidence, *background) for n in whole])
+
+
+def warn_of_deficits(search: Search) -> None:
+    """A batch is judged by its median run."""
+    for name in search.datasets:
+        counts, background, error = _totals(search, [name])
+        seen = round(float(np.median(counts)))
+        if seen < background and (
+            special.logsumexp(_log_chances(seen, background, error)) < np.log(_SURPRISING_DEFICIT)
+        ):
+            warn(
+                f"The {seen} events of {name} are far fewer than its declared background of "
+                f"{background:g}. The limit relies on it all the same: check its size, or use the "
+                "maximum gap."
+            )
+
+
+def _totals(search: Search, names: list[str]) -> tuple[NDArray, float, float]:
+    """Each run's count, and the background that can be subtracted, with its error."""
+    datasets = [search.datasets[name] for name in names]
+    known = [b for own in datasets for b in own.detector.backgrounds.values() if not b.free]
+    return (
+        np.sum([search.by_run(own.weights).sum(axis=1) for own in datasets], axis=0),
+        sum(float(b.events) for b in known),
+        math.hypot(*(b.events * b.uncertainty for b in known)),
+    )
+
+
+@functools.lru_cache(maxsize=4 * _MOST_COUNTS)
 def poisson_limit(
     observed: int, confidence: float, background: float = 0.0, background_error: float = 0.0
 ) -> float:
@@ -21,13 +63,7 @@ def poisson_limit(
     if background == 0:
         return unsubtracted
     log_chances = _log_chances(observed, background, background_error)
-    log_total = special.logsumexp(log_chances)
-    if log_total < np.log(_SURPRISING_DEFICIT):
-        warn(
-            f"{observed} events are far fewer than the declared background of {background:g}. The "
-            "limit subtracts it all the same: check its size, or use the maximum gap."
-        )
-    weights = np.exp(log_chances - log_total)
+    weights = np.exp(log_chances - special.logsumexp(log_chances))
     (counts,) = np.nonzero(weights > 1e-30)
 
     def excess(signal: float) -> float:

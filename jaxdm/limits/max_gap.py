@@ -3,41 +3,36 @@
 import math
 
 import numpy as np
-from scipy import optimize, special
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
 
-# Near any limit of 50% or more the k-th term is below 2^k / k!, so later ones are lost in rounding.
-_TERMS = 40
+from jaxdm.limits.bisection import bisect
+
+# Near any limit of 50% or more the k-th term is below 1 / k!, so later ones are lost in rounding.
+_ORDERS = np.arange(1, 17)
+_LOG_FACTORIALS = special.gammaln(_ORDERS + 1)
 
 
-def chance_of_larger_gap(gap: float, expected: float) -> float:
-    """1 − C₀(x, μ): the chance that signal alone leaves a gap that expects ``gap`` events or more.
+def _terms(gap: NDArray, expected: NDArray) -> NDArray:
+    """Of 1 − C₀ = Σ (−1)^(k+1) e^(−kx) (μ − kx)^(k−1) (μ − kx + k) / k!, for k from 1 to μ/x.
 
-    1 − C₀ = Σ (−1)^(k+1) e^(−kx) (μ − kx)^(k−1) (μ − kx + k) / k!, for k from 1 to μ/x. The terms
-    cancel badly once μe^(−x) is well above 1, where C₀ is far below any confidence level.
+    That is the chance that signal alone leaves a gap that expects x = ``gap`` events or more.
     """
-    k = np.arange(1, min(math.floor(expected / gap), _TERMS) + 1)
-    rest = np.maximum(expected - k * gap, 0.0)
-    logarithms = special.xlogy(k - 1, rest) + np.log(rest + k) - k * gap - special.gammaln(k + 1)
-    return math.fsum((-1.0) ** (k + 1) * np.exp(logarithms))
+    k, gap = _ORDERS, gap[..., None]
+    rest = expected[..., None] - k * gap
+    room = np.maximum(rest, 0.0)
+    sizes = np.exp(special.xlogy(k - 1, room) - k * gap - _LOG_FACTORIALS) * (room + k)
+    return np.where(rest >= 0, (-1.0) ** (k + 1) * sizes, 0.0)
 
 
-def max_gap_limit(share: float, confidence: float) -> float:
+def max_gap_limit(share: ArrayLike, confidence: float) -> NDArray[np.float64]:
     """The limit on the expected signal events, if the largest gap holds this share of them."""
-    chance = 1 - confidence
-    no_events = -math.log(chance)
-    if share >= 1 - 1e-12:
-        return no_events
+    share = np.minimum(share, 1.0)
+    no_events = -math.log(1 - confidence)
 
-    def first_term_excess(gap: float) -> float:
-        return math.log1p(gap / share - gap) - gap + no_events
+    def is_excluded(gap: NDArray) -> NDArray:
+        terms = _terms(gap, gap / share)
+        # The terms cancel badly once the first is well above 1, where C₀ is below any confidence.
+        return (terms[..., 0] < 1.5) & (terms.sum(axis=-1) < 1 - confidence)
 
-    def excess(gap: float) -> float:
-        return chance_of_larger_gap(gap, gap / share) / chance - 1
-
-    # The first term alone bounds the chance from above. Stepping down from its root keeps the
-    # search where the series is accurate.
-    bound = optimize.brentq(first_term_excess, no_events, 2 * (no_events - math.log(share)) + 2)
-    low = bound
-    while excess(low) < 0:
-        low -= 0.25
-    return optimize.brentq(excess, low, bound + 0.25, xtol=1e-13) / share
+    return bisect(is_excluded, no_events, 2 * (no_events - np.log(share)) + 2, 46) / share

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxdm
 from jaxdm import Dataset, Detector, InputError, JaxdmWarning, Status, Wimp, upper_limits
-from jaxdm.limits import exclusion
+from jaxdm.limits import search
 from jaxdm.limits.max_gap import max_gap_limit
 
 DETECTOR = Detector("Ge76", 1000, (10, 100))
@@ -43,7 +43,7 @@ def test_the_gap_is_measured_in_expected_events(mass):
 
 
 def test_gaps_across_chunks(monkeypatch):
-    monkeypatch.setattr(exclusion, "_CHUNK", 16)
+    monkeypatch.setattr(search, "_CHUNKS", (16, 16))
     events = np.r_[np.linspace(10.1, 12, 15), np.linspace(15, 99, 200)]
     gaps = signal_between([10, *events, 100], 50)
     assert gaps.argmax() == 15
@@ -127,9 +127,9 @@ RUN = Dataset(DETECTOR, EVENTS)
         (RUN, {"confidence": 90}, "90% is 0.9"),
         (RUN, {"confidence": 0.1}, "0.5 or more"),
         (RUN, {"method": "maxgap"}, "Did you mean 'max-gap'"),
-        ([], {}, "needs a data set"),
+        ([], {}, "At least one data set"),
         ([RUN, RUN], {}, "given twice"),
-        (Dataset.stack(DETECTOR, [EVENTS, EVENTS]), {}, "not a batch"),
+        ([Dataset.stack(DETECTOR, [EVENTS] * n) for n in (2, 3)], {}, "different sizes"),
         (DETECTOR, {}, "Expected a jaxdm.Dataset"),
     ],
 )

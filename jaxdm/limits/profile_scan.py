@@ -1,0 +1,124 @@
+"""Profile-likelihood limits over all masses, with the power constraint."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdm.core.errors import warn
+from jaxdm.core.estimate import Status
+from jaxdm.limits.profile import Intervals, construction
+from jaxdm.limits.results import UpperLimits, quantile_of
+from jaxdm.limits.runs import Observed, Runs
+from jaxdm.limits.search import Search
+from jaxdm.limits.settings import Runner, ToySettings
+from jaxdm.limits.toys import Spectra, Toys
+
+_ASYMPTOTIC_EVENTS = 10
+
+
+class _Task(NamedTuple):
+    """``runs`` of ``None`` stands for the background-only toys themselves."""
+
+    toys: Toys
+    runs: Runs | None
+    confidence: float
+    settings: ToySettings
+
+
+class _Outcome(NamedTuple):
+    intervals: Intervals
+    unconstrained: NDArray
+    deciding_events: float
+    failed_toys: int
+
+
+def _solve(task: _Task) -> _Outcome:
+    belt = construction(task.toys, task.confidence, task.settings.asymptotic)
+    found = belt.background_only if task.runs is None else belt.intervals(task.runs)
+    unconstrained = found.upper
+    if (power := task.settings.power_constraint) is not None:
+        toys = belt.background_only
+        floor, sampling = quantile_of(toys.upper, power)
+        calibration = np.mean(toys.error[np.abs(toys.upper - floor) <= 2 * sampling])
+        raised = found.upper < floor * (1 - 1e-4)
+        found = found._replace(
+            upper=np.where(raised, floor, found.upper),
+            error=np.where(raised, np.hypot(sampling, calibration), found.error),
+        )
+    deciding = belt.events_like_signal(np.median(found.upper)) + np.median(found.lower)
+    return _Outcome(found, unconstrained, float(deciding), belt.failed_toys)
+
+
+def profile_limits(
+    search: Search,
+    confidence: float,
+    settings: ToySettings,
+    runner: Runner,
+    *,
+    of_toys: bool = False,
+) -> UpperLimits:
+    """A row for each run of the search or, if ``of_toys``, for each background-only toy."""
+    spectra, observed = Spectra(search), None if of_toys else Observed(search)
+    groups = observed.groups() if observed else [(spectra.declared_sizes, np.arange(settings.toys))]
+    totals = search.total_signals()
+    reached = np.flatnonzero(totals > 0)
+    left_out = {name: np.zeros(len(totals)) for name in search.datasets}
+
+    def tasks() -> Iterator[_Task]:
+        for column in reached:
+            signal = spectra.signal(search.masses[column])
+            runs, lost = observed.runs(search.masses[column]) if observed else (None, {})
+            for name, events in lost.items():
+                left_out[name][column] = events
+            for sizes, rows in groups:
+                toys = spectra.toys(signal, sizes, settings.toys, settings.seed)
+                yield _Task(toys, runs and runs.select(rows), confidence, settings)
+
+    places = [(rows, column) for column in reached for _, rows in groups]
+    with runner.results(_solve, tasks(), len(places)) as results:
+        outcomes: list[_Outcome] = list(results)
+    shape = (settings.toys if of_toys else search.runs, len(totals))
+    events, converged = np.full((4, *shape), np.nan), np.ones(shape, bool)
+    too_few = np.zeros(len(totals), bool)
+    for (rows, column), (found, unconstrained, deciding, _) in zip(places, outcomes, strict=True):
+        events[:, rows, column] = found.upper, found.lower, found.error, unconstrained
+        converged[rows, column] = found.converged
+        too_few[column] |= settings.asymptotic and deciding < _ASYMPTOTIC_EVENTS
+    upper, lower, error, unconstrained = events / totals
+    limits = UpperLimits(
+        *(search.masses, upper, events[0], "profile", confidence, search.interaction),
+        *(lower, error, unconstrained, converged, settings),
+        failed_toys=sum(outcome.failed_toys for outcome in outcomes),
+    )
+    _warn_of_doubts(search, limits, left_out, too_few)
+    return limits
+
+
+def warn_of_failed_toys(count: int) -> None:
+    if count:
+        warn(f"The fits of {count:,} toys did not converge. Their last values stand in for them.")
+
+
+def _warn_of_doubts(
+    search: Search, limits: UpperLimits, left_out: dict[str, NDArray], too_few: NDArray
+) -> None:
+    for name, events in left_out.items():
+        if events.any():
+            warn(
+                f"Up to {events.max():.4g} events of {name} can come neither from a declared "
+                f"background nor from a WIMP {search.at(events > 0)}, and are left out there. "
+                "Declare a background that covers them, or use the maximum gap."
+            )
+    if too_few.any():
+        warn(
+            f"Fewer than {_ASYMPTOTIC_EVENTS} events decide the limit {search.at(too_few)}. The "
+            "asymptotic form is not valid there, and its limit is usually too strong: use toys."
+        )
+    if (failed := (limits.status == Status.NOT_CONVERGED).any(axis=0)).any():
+        warn(
+            f"A fit did not converge {search.at(failed)}, and its limit has the status "
+            "not_converged. Constrain free backgrounds that look like each other or the signal."
+        )
+    warn_of_failed_toys(limits.failed_toys)
