@@ -6,23 +6,23 @@ from .core.estimate import TWO_SIGMA as TWO_SIGMA
 from .core.estimate import Estimate as Estimate
 from .core.estimate import Status as Status
 from .core.units import parse_exposure as parse_exposure
-from .estimators.analysis import analyze as analyze
-from .estimators.background_share import background_share as background_share
-from .estimators.binning import widening_bins as widening_bins
+from .estimators.applicability import resolution_bias as resolution_bias
 from .estimators.coupling import estimate_coupling as estimate_coupling
 from .estimators.coupling import estimate_cross_section as estimate_cross_section
+from .estimators.coupling import reconstruct as reconstruct
 from .estimators.error_check import check_errors as check_errors
 from .estimators.mass import estimate_mass as estimate_mass
 from .estimators.mass import mass_curve as mass_curve
 from .estimators.propagation import propagate as propagate
-from .estimators.reconstruction import reconstruct as reconstruct
-from .estimators.resolution_bias import resolution_bias as resolution_bias
+from .estimators.report import analyze as analyze
 from .estimators.sensitivity import background_sensitivity as background_sensitivity
+from .estimators.sensitivity import background_share as background_share
 from .estimators.spectra import expected_dataset as expected_dataset
 from .estimators.spectra import spectrum_dataset as spectrum_dataset
 from .estimators.speed_distribution import (
     estimate_speed_distribution as estimate_speed_distribution,
 )
+from .estimators.speed_distribution import widening_bins as widening_bins
 from .estimators.statistics import estimate_moment as estimate_moment
 from .estimators.statistics import speed_range as speed_range
 from .estimators.statistics import statistics as statistics

@@ -33,10 +33,6 @@ def spectrum_scale(mass: Numbers, density: Numbers) -> Numbers:
     return _RATE_UNITS * density / (2 * mass * reduced_mass(mass, constants.PROTON_MASS) ** 2)
 
 
-def rate_scale(mass: Numbers, mass_number: Numbers, density: Numbers) -> Numbers:
-    return spectrum_scale(mass, density) * mass_number**2
-
-
 def nucleus_rate(
     energy: Array, wimp: Wimp, nuclide: Nuclide, halo: Halo, form_factor: FormFactor
 ) -> Array:
