@@ -52,9 +52,11 @@ from .likelihood.best_fits import best_fit as best_fit
 from .likelihood.density import log_likelihood as log_likelihood
 from .likelihood.fitting import fit as fit
 from .likelihood.posteriors import sample_posteriors as sample_posteriors
-from .limits.exclusion import UpperLimits as UpperLimits
 from .limits.exclusion import upper_limits as upper_limits
 from .limits.expected import sensitivity as sensitivity
+from .limits.results import ExpectedLimits as ExpectedLimits
+from .limits.results import UpperLimits as UpperLimits
+from .limits.significance import Significance as Significance
 from .limits.significance import significance as significance
 from .physics.backgrounds import Background as Background
 from .physics.backgrounds import ConstantBackground as ConstantBackground

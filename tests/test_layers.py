@@ -12,11 +12,11 @@ LEVELS = {
     "experiment": 2,
     "estimators": 3,
     "likelihood": 3,
-    "limits": 3,
-    "studies": 4,
-    "io": 5,
-    "plots": 6,
-    "cli": 7,
+    "limits": 4,
+    "studies": 5,
+    "io": 6,
+    "plots": 7,
+    "cli": 8,
 }
 
 
