@@ -1,4 +1,4 @@
-"""The batched estimators beside a NumPy loop, their floor, one core, and ten times the work."""
+"""The batched estimators beside NumPy, Numba, their floor, one core, and ten times the work."""
 
 import os
 import subprocess
@@ -12,11 +12,12 @@ import numpy as np
 
 import jaxdm
 from benchmarks import numpy_estimators as plain
+from benchmarks.numba_estimators import chi_square_masses
 from jaxdm.core.threads import available_cores, map_in_threads
 from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.experiment.simulation import capacity_for
 
-RUNS, BASELINE_RUNS = 100_000, 200
+RUNS, BASELINE_RUNS = 100_000, 1000
 WIMP, HALO = jaxdm.Wimp(100.0, 1e-44), jaxdm.ShiftedMaxwellian()
 Row = tuple[str, float, str]
 
@@ -43,17 +44,45 @@ def loop_seconds(pair: list[jaxdm.Dataset]) -> float:
     set_ups = [(round(d.detector.target.mass_number), d.detector.exposure, 100.0) for d in pair]
     runs = [[dataset[index].events for dataset in pair] for index in range(BASELINE_RUNS)]
 
-    def loop() -> list[tuple[float, float, float]]:
+    def loop() -> list[np.ndarray]:
         return [
-            plain.chi_square_mass(
-                [plain.Experiment(e, *s) for e, s in zip(run, set_ups, strict=True)]
+            plain.vectorised_mass(
+                *(plain.Experiment(e, *s) for e, s in zip(run, set_ups, strict=True))
             )
             for run in runs
         ]
 
-    ours = jaxdm.estimate_mass(*(dataset[:BASELINE_RUNS] for dataset in pair)).value
-    assert abs(np.nanmedian(ours / np.array(loop())[:, 0]) - 1) < 0.01
+    require_same_masses(np.array(loop()), pair)
     return seconds(loop, repeats=2) / BASELINE_RUNS
+
+
+def kernel(pair: list[jaxdm.Dataset]) -> Callable[[], np.ndarray]:
+    """The Numba kernel on these toys. It is given their lengths, which jaxdm has to find."""
+    columns = [
+        (
+            own.energies,
+            own.count.astype(int),
+            own.detector.target.mass_number,
+            own.detector.exposure,
+        )
+        for own in pair
+    ]
+    return lambda: chi_square_masses(*zip(*columns, strict=True), 100.0)
+
+
+def kernel_seconds(pair: list[jaxdm.Dataset]) -> float:
+    run = kernel(pair)
+    require_same_masses(run()[:BASELINE_RUNS], pair)
+    return seconds(run) / len(pair[0])
+
+
+def require_same_masses(baseline: np.ndarray, pair: list[jaxdm.Dataset]) -> None:
+    """A baseline counts only if nine in ten of its masses and bounds are jaxdm's, to 1%."""
+    ours = jaxdm.estimate_mass(*(dataset[: len(baseline)] for dataset in pair))
+    numbers = np.column_stack([ours.value, ours.lower, ours.upper])
+    same = np.isclose(baseline, numbers, rtol=0.01, atol=1e-9)[ours.ok].mean(axis=0)
+    if same.min() < 0.9:
+        raise RuntimeError(f"A baseline gives jaxdm's mass and bounds in only {same} of the runs.")
 
 
 def experiment_seconds() -> float:
@@ -107,13 +136,17 @@ def measure() -> list[Row]:
     pair = toys(50, RUNS)
     chi2 = mass_seconds(pair)
     tenth = mass_seconds([dataset[: RUNS // 10] for dataset in pair])
+    score, compiled = mass_seconds(pair, "score"), kernel_seconds(pair)
     rows = [
-        _row("NumPy loop over batched χ² mass", loop_seconds(pair), chi2, "aim 200 or more"),
-        _row("score mass over χ² mass", mass_seconds(pair, "score"), chi2, "aim 3 or less"),
-        _row("whole experiment over floor", experiment_seconds(), floor_seconds(), "aim 4 or less"),
+        _row("vectorised NumPy loop over batched χ² mass", loop_seconds(pair), chi2, "one core"),
+        _row("batched χ² mass over Numba kernel", chi2, compiled, "both on all cores"),
+        _row("score mass over χ² mass", score, chi2, "50 events each"),
+        _row(
+            "whole experiment over floor", experiment_seconds(), floor_seconds(), "three data sets"
+        ),
         _row("500 events over 50", mass_seconds(toys(500, RUNS // 10)), chi2, "linear is 10"),
         ("100,000 toys over 10,000", 10 * chi2 / tenth, "χ² mass; linear is 10"),
     ]
     if hasattr(os, "sched_setaffinity") and available_cores() > 1:
-        rows.append(_row("one core over two", *one_and_two_cores(), "aim 1.7 or more"))
+        rows.append(_row("one core over two", *one_and_two_cores(), "χ² mass; linear is 2"))
     return rows

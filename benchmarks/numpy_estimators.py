@@ -1,7 +1,8 @@
 """The χ² mass in plain NumPy and SciPy, one experiment at a time, sharing no code with jaxdm.
 
-It is the benchmark's baseline and the tests' independent check. It takes a zero threshold, a 10 keV
-first bin, the Woods–Saxon form factor and full efficiency.
+``vectorised_mass`` is a baseline of the benchmark, and ``chi_square_mass``, with SciPy's solvers,
+the tests' independent check. Both take a zero threshold, a 10 keV first bin, the Woods–Saxon form
+factor and full efficiency.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq, minimize_scalar
 
 AMU, HBAR_C, FIRST_BIN = 0.93149410242, 0.1973269804, 10.0
+GRID = 24
 LOG_MASSES = (np.log(1.0), np.log(1e5))
 
 
@@ -90,3 +92,60 @@ def chi_square_mass(
         return np.exp(brentq(lambda x: frozen(x) - best.fun - 1, best.x, end, xtol=tolerance))
 
     return np.exp(best.x), bound(LOG_MASSES[0], 0.0), bound(LOG_MASSES[1], np.inf)
+
+
+def _running(own: Experiment) -> tuple[NDArray, NDArray]:
+    """The statistics and their covariance, for a cut-off before each event and after the last."""
+    terms = own.terms.T
+    values, covariances = np.zeros((len(terms) + 1, 4)), np.zeros((len(terms) + 1, 4, 4))
+    np.cumsum(terms, axis=0, out=values[1:])
+    np.cumsum(terms[:, :, None] * terms[:, None], axis=0, out=covariances[1:])
+    values[:, 0], covariances[:, 0, 0] = own.rate, covariances[-1, 0, 0]
+    values[0, 1] = np.nan
+    factors = np.array([2 * own.mass**0.5, 0, 2 / own.mass**0.5, 3 / own.mass])
+    probes = (factors * values + [0, own.rate_scale, 0, 0]) / values[:, 1:2]
+    jacobians = np.diag(factors) - probes[:, :, None] * np.eye(4)[1]
+    jacobians /= values[:, 1, None, None]
+    return probes, jacobians @ covariances @ jacobians.mT
+
+
+def _curve(light: tuple, heavy: tuple, ratios: NDArray) -> NDArray:
+    factors = ratios[:, None] ** np.array([-1, -1, 1, 2])
+    difference = light[0] - factors * heavy[0]
+    covariance = light[1] + factors[:, :, None] * factors[:, None] * heavy[1]
+    return (difference * np.linalg.solve(covariance, difference[..., None])[..., 0]).sum(axis=1)
+
+
+def vectorised_mass(light: Experiment, heavy: Experiment) -> NDArray:
+    """The mass with its 1σ bounds, with all trial masses at once and prefix sums over the events.
+
+    The trial masses are even in the logarithm of the ratio (m + m_heavy) / (m + m_light).
+    """
+    tables, span = (_running(light), _running(heavy)), heavy.mass / light.mass
+    shares = np.linspace(0, 1, GRID)
+    start, stop = span, 1.0
+    for _ in range(2):
+        ratios = start * (stop / start) ** shares
+        stretch = ratios**2 / span
+        cutoffs = heavy.cutoff * stretch, light.cutoff / stretch
+        kept = [
+            own.energies.searchsorted(c, "right")
+            for own, c in zip((light, heavy), cutoffs, strict=True)
+        ]
+        probed = [
+            (f[rows], covariance[rows]) for (f, covariance), rows in zip(tables, kept, strict=True)
+        ]
+        best = np.nanargmin(_curve(*probed, ratios))
+        start, stop = ratios[max(best - 1, 0)], ratios[min(best + 1, GRID - 1)]
+    positions = np.linspace(0, 1, 2 * GRID)
+    values = _curve(
+        *((f[best], covariance[best]) for f, covariance in probed), span ** (1 - positions)
+    )
+    middle = min(max(values.argmin(), 1), len(values) - 2)
+    before, at, after = values[middle - 1 : middle + 2]
+    shift = (before - after) / (2 * (before - 2 * at + after))
+    vertex = positions[middle] + shift * positions[1]
+    depths = np.sqrt(np.maximum(values - (at - (before - after) * shift / 4), 0))
+    found = np.append(vertex, np.interp([-1, 1], depths * np.sign(positions - vertex), positions))
+    with np.errstate(divide="ignore"):
+        return (heavy.mass - light.mass) / (span ** (1 - found.clip(0, 1)) - 1) - light.mass
