@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import refuse_options
+from jaxdm.cli.options import interaction_option, refuse_options
 from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxdm.experiment.detector import Detector
     from jaxdm.experiment.mock_data import MockRun
+    from jaxdm.physics.wimp import Wimp
 
 _HALOS = (
     "standard",
@@ -25,6 +26,7 @@ _HALOS = (
 
 
 @click.command(cls=Command, context_settings={"show_default": True})
+@click.argument("file", type=click.Path(path_type=Path), required=False)
 @click.option(
     "--target",
     "targets",
@@ -34,6 +36,7 @@ _HALOS = (
 )
 @click.option("--mass", default=100.0, help="The WIMP mass in GeV.")
 @click.option("--cross-section", default=1e-44, help="The cross section per nucleon in cm².")
+@interaction_option
 @click.option(
     "--events",
     default=50.0,
@@ -75,23 +78,39 @@ _HALOS = (
 @overwrite_option
 @json_option
 def simulate(**given: Any) -> None:
-    """Simulate one run for each target, and write files that analyze, fit and limit open."""
+    """Simulate one run for each target, and write files that analyze, fit and limit open.
+
+    With an analysis FILE, its detectors are simulated, with their backgrounds, its halo and its
+    interaction. It needs no events.
+    """
+    from jaxdm.io.mock_files import write_mock_runs
+
+    options = SimpleNamespace(**given)
+    runs, content = (_from_file if options.file else _from_options)(options)
+    interaction = options.interaction.to_dict()
+    content["interaction"] = interaction.get("parts", interaction)
+    paths = write_mock_runs(
+        options.out, runs, content, origin=_origin(options), overwrite=options.overwrite
+    )
+    (_print_json if options.as_json else _print_table)(options, runs, paths)
+
+
+def _from_options(options: SimpleNamespace) -> tuple[dict[str, "MockRun"], dict[str, Any]]:
+    """The runs, and what their analysis file holds besides the events."""
     from pydantic import TypeAdapter
 
     from jaxdm.experiment.mock_data import mock_runs, run_names
-    from jaxdm.io.mock_files import mock_paths, write_mock_runs
+    from jaxdm.io.mock_files import described, mock_paths
     from jaxdm.io.specs import HaloSpec
     from jaxdm.physics.backgrounds import ConstantBackground, ExponentialBackground
-    from jaxdm.physics.wimp import Wimp
 
-    options = SimpleNamespace(**given)
     _refuse_idle_options(options)
     detectors = _detectors(options)
     mock_paths(options.out, run_names(detectors), overwrite=options.overwrite)
     shape = ConstantBackground if options.background_shape == "constant" else ExponentialBackground
     runs = mock_runs(
         detectors,
-        Wimp(options.mass, options.cross_section),
+        _wimp(options, detectors),
         TypeAdapter(HaloSpec).validate_python(options.halo).build(options.out),
         seed=options.seed,
         events=None if options.exposures else options.events,
@@ -99,11 +118,59 @@ def simulate(**given: Any) -> None:
         background_fraction=options.background_fraction,
         declared=options.declare_background,
     )
-    origin = _origin(options)
-    paths = write_mock_runs(
-        options.out, runs, halo_kind=options.halo, origin=origin, overwrite=options.overwrite
+    datasets = [described(run.dataset.detector) for run in runs.values()]
+    return runs, {"halo": {"kind": options.halo}, "dataset": datasets}
+
+
+def _from_file(options: SimpleNamespace) -> tuple[dict[str, "MockRun"], dict[str, Any]]:
+    from jaxdm.experiment.mock_data import mock_runs
+    from jaxdm.io.analysis_file import read_analysis
+    from jaxdm.io.mock_files import mock_paths, settings_of
+    from jaxdm.physics.backgrounds import ConstantBackground
+
+    refuse_options(
+        "targets events exposures window halo form_factor background_fraction background_shape "
+        "declare_background background_uncertainty",
+        f"{options.file} describes the detectors and the halo. Set this there.",
     )
-    (_print_json if options.as_json else _print_table)(options, runs, paths)
+    if options.out.resolve() == options.file.parent.resolve():
+        raise InputError(f"--out is the folder of {options.file}. Keep simulated data in another.")
+    analysis = read_analysis(options.file, require_data=False)
+    mock_paths(options.out, analysis.detectors, overwrite=options.overwrite)
+    content = settings_of(options.file, options.out)
+    halo = content.get("halo", {})
+    options.halo = halo if isinstance(halo, str) else halo.get("kind", "standard")
+    if options.interaction is None:
+        options.interaction = analysis.interaction
+    detectors = list(analysis.detectors.values())
+    drawn = mock_runs(
+        detectors,
+        _wimp(options, detectors),
+        analysis.halo,
+        seed=options.seed,
+        events=None,
+        shape=ConstantBackground(events=0.0),
+        background_fraction=0.0,
+        declared=False,
+    )
+    runs = {}
+    for (name, detector), run in zip(analysis.detectors.items(), drawn.values(), strict=True):
+        edges = analysis.datasets[name].edges if name in analysis.datasets else None
+        runs[name] = run._replace(
+            dataset=run.dataset if edges is None else run.dataset.to_bins(edges),
+            background=float(detector.background.events) if detector.background else 0.0,
+        )
+    return runs, content
+
+
+def _wimp(options: SimpleNamespace, detectors: list["Detector"]) -> "Wimp":
+    from jaxdm.physics.interactions import require_felt
+    from jaxdm.physics.wimp import Wimp
+
+    wimp = Wimp(options.mass, options.cross_section, options.interaction)
+    require_felt(wimp.interaction, *(detector.target for detector in detectors))
+    options.interaction = wimp.interaction
+    return wimp
 
 
 def _refuse_idle_options(options: SimpleNamespace) -> None:
@@ -120,10 +187,9 @@ def _refuse_idle_options(options: SimpleNamespace) -> None:
 
 def _detectors(options: SimpleNamespace) -> list["Detector"]:
     from jaxdm.experiment.detector import Detector
-    from jaxdm.io.units import parse_exposure
 
     targets = options.targets
-    exposures = [parse_exposure(exposure) for exposure in options.exposures] or [1.0]
+    exposures = options.exposures or [1.0]
     if len(exposures) not in (1, len(targets)):
         raise InputError(
             f"There are {len(exposures)} exposures for {len(targets)} target(s). Give --exposure "
@@ -139,6 +205,7 @@ def _origin(options: SimpleNamespace) -> str:
     text = (
         f"Simulated with seed {options.seed}: {options.mass:g} GeV, {options.cross_section:g} cm²"
     )
+    text += f", {options.interaction}"
     if options.background_fraction:
         declared = "declared" if options.declare_background else "undeclared"
         share = f"{100 * options.background_fraction:g}%"
@@ -161,6 +228,7 @@ def _print_json(options: SimpleNamespace, runs: dict[str, "MockRun"], paths: lis
         for (name, run), path in zip(runs.items(), paths, strict=False)
     }
     truth = {key: getattr(options, key) for key in ("seed", "mass", "cross_section", "halo")}
+    truth["interaction"] = options.interaction.to_dict()
     print_json({"analysis_file": str(paths[-1]), **truth, "datasets": datasets})
 
 
@@ -174,4 +242,5 @@ def _print_table(options: SimpleNamespace, runs: dict[str, "MockRun"], paths: li
         rows.append([detector.target, *numbers, int(run.dataset.count), path])
     headers = ["target", "kg·day", "expected signal", "expected background", "events", "file"]
     print_table(_origin(options), headers, rows)
-    print_text(f"Analyse them with: jaxdm analyze {shlex.quote(str(paths[-1]))}")
+    command = "fit" if any(run.dataset.is_binned for run in runs.values()) else "analyze"
+    print_text(f"Analyse them with: jaxdm {command} {shlex.quote(str(paths[-1]))}")

@@ -46,7 +46,7 @@ def checked_distribution(
 ) -> tuple[Floats, Floats]:
     """The table with f₁(0) = 0, unless its shape says that it is no distribution of speeds."""
     peak = values.max()
-    if not _SPEED_RANGE[0] < speeds[-1] < _SPEED_RANGE[1]:
+    if not _SPEED_RANGE[0] < speeds.max() < _SPEED_RANGE[1]:
         raise InputError(
             f"{place}: the speeds end at {speeds[-1]:g} km/s, which is no halo's. Give them in "
             'km/s, or set the option unit to "m/s" or "cm/s".'

@@ -8,7 +8,9 @@ from jaxdm.io.units import EFFICIENCY_UNITS, ENERGY_UNITS, SPEED_UNITS, Units
 _ERROR_BAR = r"err(?:or)?s?|unc|uncertainty|sigma|std|stat|sys|syst|width|binwidth|delta"
 _LOWER = r"(?:e|q|x|v|bin)?(?:low|lo|lower|min|left|start)(?:edge)?|from"
 _UPPER = r"(?:e|q|x|v|bin)?(?:high|hi|up|upper|max|right|end|stop)(?:edge)?|to"
-_INDEX = re.compile(r"(?:event|evt|row|bin)?\W?_?(?:|i|n|id|idx|index|no|nr|num|number)\W?|unnamed: 0")
+_INDEX = re.compile(
+    r"(?:event|evt|row|bin)?\W?_?(?:|i|n|id|idx|index|no|nr|num|number)\W?|unnamed: 0"
+)
 
 
 def words(name: str) -> list[str]:

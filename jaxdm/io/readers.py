@@ -5,14 +5,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, located
 from jaxdm.core.validation import Window
 from jaxdm.experiment.efficiency import TabulatedEfficiency
 from jaxdm.io.columns import Request
 from jaxdm.io.curves import read_curve
 from jaxdm.io.event_lists import read_event_list
 from jaxdm.io.halo_tables import speed_distribution
-from jaxdm.io.messages import located
 from jaxdm.io.quantities import BACKGROUND, COUNTS, DISTRIBUTION, EFFICIENCY, ENERGY, SPEED
 from jaxdm.io.spectra import bin_counts, bin_edges
 from jaxdm.physics.backgrounds import TabulatedBackground
@@ -103,8 +102,9 @@ def read_background(
     path: str | Path,
     *,
     events: float,
-    uncertainty: float = 0.0,
+    uncertainty: float | str = 0.0,
     window: Window | None = None,
+    name: str | None = None,
     column: str | int | None = None,
     value_column: str | int | None = None,
     value_file: str | Path | None = None,
@@ -114,14 +114,16 @@ def read_background(
 ) -> TabulatedBackground:
     """A background's shape against energy, scaled to ``events`` in the detector's window.
 
-    Counts in bins are divided by the bins' widths. ``events``, ``uncertainty`` and ``window`` are
-    those of `TabulatedBackground`, and the other options those of `read_spectrum`.
+    Counts in bins are divided by the bins' widths. ``events``, ``uncertainty``, ``window`` and
+    ``name`` are those of `TabulatedBackground`, the other options those of `read_spectrum`.
     """
     requests = Request(ENERGY, column, unit), Request(BACKGROUND, value_column)
     curve = read_curve(path, *requests, value_file=value_file, decimal=decimal)
     corners = curve.as_density(value_unit).line()
     with located(path):
-        return TabulatedBackground(*corners, events=events, uncertainty=uncertainty, window=window)
+        return TabulatedBackground(
+            *corners, events=events, uncertainty=uncertainty, window=window, name=name
+        )
 
 
 def read_halo(

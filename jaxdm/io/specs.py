@@ -1,8 +1,10 @@
-"""How a TOML file describes a halo, a background, an efficiency and a resolution.
+"""How a TOML file describes an interaction, a halo, backgrounds, an efficiency and a resolution.
 
-Each spec has ``build(folder)``, where the folder is that of the TOML file.
+Paths are relative to the ``folder`` of the TOML file.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
@@ -10,12 +12,13 @@ from typing import Annotated, Any, Literal, Self, get_args
 import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from jaxdm.core.errors import InputError, unknown_name
+from jaxdm.core.errors import InputError, located, unknown_name
+from jaxdm.core.units import parse_exposure
 from jaxdm.experiment.resolution import Resolution
+from jaxdm.io.halo_tables import checked_distribution
 from jaxdm.io.readers import read_background, read_efficiency, read_halo
 from jaxdm.io.toml_files import Spec, resolve_path
-from jaxdm.io.units import parse_exposure
-from jaxdm.physics import backgrounds, halos
+from jaxdm.physics import backgrounds, halos, interactions
 
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Rows = Annotated[list[Pair], Field(min_length=2)]
@@ -48,11 +51,22 @@ def by_kind(what: str, specs: Callable[[], Any], default: str | None = None) -> 
             return content
         kinds = {spec.model_fields["kind"].default: spec for spec in get_args(specs())}
         if not isinstance(content, dict) or (default is None and "kind" not in content):
-            raise InputError(f"A {what} is a table with a kind, one of: {', '.join(kinds)}.")
+            raise InputError(f"Each {what} is a table with a kind, one of: {', '.join(kinds)}.")
         kind = content.get("kind", default)
         if not isinstance(kind, str) or kind not in kinds:
             raise unknown_name(f"kind of {what}", kind, kinds)
         return kinds[kind].model_validate(content)
+
+    return BeforeValidator(check)
+
+
+def one_or_several(spec: Any) -> BeforeValidator:
+    """A table or an array of tables, as a list. Only in an array does a message number them."""
+
+    def check(value: Any) -> Any:
+        if isinstance(value, list):
+            return TypeAdapter(list[spec]).validate_python(value)
+        return [TypeAdapter(spec).validate_python(value)]
 
     return BeforeValidator(check)
 
@@ -72,51 +86,67 @@ class FileOptions(Spec):
     decimal: str | None = None
 
 
-class _Curve(FileOptions):
+class CurveOptions(FileOptions):
+    value_column: Column | None = None
+    value_file: str | None = None
+    value_unit: str | None = None
+
+    def reader_options(self, folder: Path) -> dict[str, Any]:
+        options = given(self, *CurveOptions.model_fields)
+        if self.value_file is not None:
+            options["value_file"] = resolve_path(self.value_file, folder)
+        return options
+
+
+class CurveFile(CurveOptions):
+    file: str
+
+    def read(self, reader: Callable[..., Any], folder: Path) -> Any:
+        return reader(resolve_path(self.file, folder), **self.reader_options(folder))
+
+
+class _Curve(CurveOptions):
     """A curve from a ``file``, or from rows in a ``table``."""
 
     file: str | None = None
     table: Rows | None = None
-    value_column: Column | None = None
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return given(self, *FileOptions.model_fields, "value_column")
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.file is None) == (self.table is None):
             raise InputError('Give either file = "name.csv" or table = [[x, y], ...].')
-        if self.table is not None and self.options:
-            raise InputError(f"{', '.join(self.options)} can only go with a file. Remove it.")
+        if self.table is not None and (options := given(self, *CurveOptions.model_fields)):
+            raise InputError(f"{', '.join(options)} can only go with a file. Remove it.")
         return self
-
-
-class EfficiencyFile(FileOptions):
-    file: str
-    value_column: Column | None = None
-    value_unit: str | None = None
 
 
 def _file_table(value: Any) -> Any:
     return {"file": value} if isinstance(value, str) else value
 
 
+def _rows_or_product(value: list[Any]) -> Any:
+    """A list of pairs is one curve. In any other list, each item is a factor."""
+    is_rows = all(
+        isinstance(row, int | float) or (isinstance(row, list) and list not in map(type, row))
+        for row in value
+    )
+    return TypeAdapter(Rows if is_rows else list[_Factor]).validate_python(value, strict=True)
+
+
 def _file_or_elements(value: dict[str, Any]) -> Any:
     """Elements start with a capital, and a file's options do not."""
     is_file = "file" in value or any(len(key) > 2 for key in value)
-    return TypeAdapter(EfficiencyFile if is_file else dict[str, OneEfficiency]).validate_python(
-        value
-    )
+    return TypeAdapter(CurveFile if is_file else dict[str, OneEfficiency]).validate_python(value)
 
 
-_EFFICIENCY = "a number, a path or rows of [energy, efficiency]"
-_FROM_FILE = Annotated[EfficiencyFile, BeforeValidator(_file_table)]
-_EFFICIENCIES: dict[type, Any] = {float: float, list: Rows, str: _FROM_FILE, dict: _FROM_FILE}
-OneEfficiency = Annotated[float | Rows | EfficiencyFile, one_of(_EFFICIENCY, _EFFICIENCIES)]
+_EFFICIENCY = "a number, a path, rows of [energy, efficiency], or a list of these to multiply"
+_FROM_FILE = Annotated[CurveFile, BeforeValidator(_file_table)]
+_FACTORS: dict[type, Any] = {float: float, list: Rows, str: _FROM_FILE, dict: _FROM_FILE}
+_Factor = Annotated[Any, one_of(_EFFICIENCY, _FACTORS)]
+_PRODUCTS = _FACTORS | {list: Annotated[Any, BeforeValidator(_rows_or_product)]}
+OneEfficiency = Annotated[Any, one_of(_EFFICIENCY, _PRODUCTS)]
 EfficiencySpec = Annotated[
-    float | Rows | EfficiencyFile | dict[str, OneEfficiency],
-    one_of(_EFFICIENCY, _EFFICIENCIES | {dict: Annotated[Any, BeforeValidator(_file_or_elements)]}),
+    Any, one_of(_EFFICIENCY, _PRODUCTS | {dict: Annotated[Any, BeforeValidator(_file_or_elements)]})
 ]
 
 
@@ -124,9 +154,9 @@ def build_efficiency(spec: EfficiencySpec, folder: Path) -> Any:
     """What ``Detector`` takes as its efficiency."""
     if isinstance(spec, dict):
         return {element: build_efficiency(part, folder) for element, part in spec.items()}
-    if isinstance(spec, EfficiencyFile):
-        return read_efficiency(resolve_path(spec.file, folder), **spec.model_dump(exclude={"file"}))
-    return spec
+    if isinstance(spec, list):
+        return [build_efficiency(part, folder) for part in spec]
+    return spec.read(read_efficiency, folder) if isinstance(spec, CurveFile) else spec
 
 
 class ResolutionTerms(Spec):
@@ -147,8 +177,11 @@ def build_resolution(spec: ResolutionSpec | None) -> Resolution | float | None:
 
 class _BackgroundSpec(Spec):
     events: float
-    uncertainty: float = 0.0
+    uncertainty: Annotated[float | str, one_of('a number or "free"', {float: float, str: str})] = (
+        0.0
+    )
     window: Pair | None = None
+    name: str | None = None
 
     @property
     def size(self) -> dict[str, Any]:
@@ -170,17 +203,76 @@ class ExponentialBackgroundSpec(_BackgroundSpec):
         return backgrounds.ExponentialBackground(self.scale, **self.size)
 
 
+class LineBackgroundSpec(_BackgroundSpec):
+    kind: Literal["line"] = "line"
+    energy: float
+    width: float
+
+    def build(self, folder: Path) -> backgrounds.Background:
+        return backgrounds.LineBackground(self.energy, self.width, **self.size)
+
+
 class TabulatedBackgroundSpec(_Curve, _BackgroundSpec):
     kind: Literal["tabulated"] = "tabulated"
 
     def build(self, folder: Path) -> backgrounds.Background:
         if self.file is None:
             return backgrounds.TabulatedBackground(*np.array(self.table).T, **self.size)
-        return read_background(resolve_path(self.file, folder), **self.size, **self.options)
+        options = self.size | self.reader_options(folder)
+        return read_background(resolve_path(self.file, folder), **options)
 
 
-_Backgrounds = ConstantBackgroundSpec | ExponentialBackgroundSpec | TabulatedBackgroundSpec
+_Backgrounds = (
+    ConstantBackgroundSpec
+    | ExponentialBackgroundSpec
+    | LineBackgroundSpec
+    | TabulatedBackgroundSpec
+)
 BackgroundSpec = Annotated[_Backgrounds, by_kind("background", lambda: _Backgrounds)]
+BackgroundsSpec = Annotated[Any, one_or_several(BackgroundSpec)]
+
+
+def build_backgrounds(spec: BackgroundsSpec, folder: Path) -> list[backgrounds.Background]:
+    built = []
+    for number, part in enumerate(spec or [], 1):
+        with located(f"background {number}" if len(spec) > 1 else "background"):
+            built.append(part.build(folder))
+    return built
+
+
+class SpinIndependentSpec(Spec):
+    kind: Literal["spin-independent"] = "spin-independent"
+    proton: float | None = None
+    neutron: float | None = None
+
+    def build(self) -> interactions.Interaction:
+        return interactions.SpinIndependent(**given(self, "proton", "neutron"))
+
+
+class SpinDependentSpec(Spec):
+    kind: Literal["spin-dependent"] = "spin-dependent"
+    proton: float | None = None
+    neutron: float | None = None
+    structure: str | None = None
+    spins: dict[str, list[float]] | None = None
+
+    def build(self) -> interactions.Interaction:
+        if self.proton and self.neutron is None:
+            raise InputError("Give neutron too: neutron = 0 for a coupling to protons alone.")
+        return interactions.SpinDependent(**given(self, "proton", "neutron", "structure", "spins"))
+
+
+_Interactions = SpinIndependentSpec | SpinDependentSpec
+InteractionSpec = Annotated[
+    Any, one_or_several(Annotated[_Interactions, by_kind("interaction", lambda: _Interactions)])
+]
+
+
+def build_interaction(spec: InteractionSpec) -> interactions.Interaction:
+    """The sum of the parts, or the usual interaction if there are none."""
+    with located("interaction"):
+        parts = [part.build() for part in spec or [SpinIndependentSpec()]]
+    return functools.reduce(operator.add, parts)
 
 
 class _HaloSpec(Spec):
@@ -252,9 +344,9 @@ class TabulatedHaloSpec(_Curve, _HaloSpec):
     def build(self, folder: Path) -> halos.Halo:
         density = given(self, "density")
         if self.file is None:
-            speeds, values = np.array(self.table).T
-            return halos.TabulatedHalo(speeds, values, **density)
-        return read_halo(resolve_path(self.file, folder), **density, **self.options)
+            corners = checked_distribution("table", *np.array(self.table).T)
+            return halos.TabulatedHalo(*corners, **density)
+        return read_halo(resolve_path(self.file, folder), **density, **self.reader_options(folder))
 
 
 class HaloMixtureSpec(_HaloSpec):

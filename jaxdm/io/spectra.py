@@ -12,7 +12,8 @@ from jaxdm.io.tables.table import Floats
 from jaxdm.io.units import ENERGY_UNITS
 
 _PER_EXPOSURE = re.compile(
-    r"(?<![a-z])(?:kg|g|t|tonnes?|ton|d|days?|(?<=[/ ])y|yr|years?|s|hz|dru|a\.u|arb|normali[sz]ed)(?![a-z])",
+    r"(?<![a-z])(?:kg|g|t|tonnes?|ton|d|days?|(?<=[/ ])y|yr|years?|s|hz|"
+    r"dru|a\.u|arb|normali[sz]ed)(?![a-z])",
     re.IGNORECASE,
 )
 _PER_ENERGY = re.compile(r"(?:/|per)[\s_(]*(\d*\.?\d*)\s*([kMm]?eV)")

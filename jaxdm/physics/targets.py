@@ -91,25 +91,6 @@ class Target:
         return self.name
 
 
-@jax.tree_util.register_pytree_node_class
-class AnyIsotope(Target):
-    """A nameless target whose mass number is traced, so that one compiled function serves all."""
-
-    def __init__(self, mass_number: Any) -> None:
-        super().__init__("", (Nucleus("", mass_number, 1.0),))
-
-    @property
-    def mass_number(self) -> Any:
-        return self.nuclei[0].mass_number
-
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
-        return (self.mass_number,), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any]) -> "AnyIsotope":
-        return cls(*leaves)
-
-
 @functools.cache
 def _parse(name: str) -> Target:
     if host := _host_crystal(name):

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -98,3 +99,65 @@ def test_bad_input_gets_one_message_and_writes_nothing(arguments, message):
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
     assert not any(Path().iterdir())
+
+
+def test_an_interaction_is_simulated_and_written():
+    parts = "--interaction", "si", "--interaction", "spin-dependent:proton=0,neutron=300"
+    content, analysis = simulated("--target", "Ge73", *parts)
+    interaction = jaxdm.SpinIndependent() + jaxdm.SpinDependent(0, 300)
+    assert analysis.interaction == interaction
+    assert content["interaction"] == interaction.to_dict()
+    wimp = jaxdm.Wimp(100.0, 1e-44, interaction)
+    assert jaxdm.expected_counts(analysis.detectors["ge73"], wimp) == pytest.approx(50)
+
+
+def test_a_target_without_spin_is_refused():
+    assert "feels" in run("--target", "Ar40", "--interaction", "sd-neutron").stderr
+
+
+PLAN = """
+[halo]
+v0 = 220
+
+[priors]
+"background[a/b]" = [1, 90]
+
+[[dataset]]
+name = "a/b"
+target = "Ge76"
+exposure = "30 tonne day"
+window = [2, 40]
+efficiency = { Ge = ["cuts.txt", { file = "cuts.txt", unit = "keV" }] }
+background = [
+    { kind = "tabulated", file = "cuts.txt", events = 7 },
+    { kind = "constant", events = 2 },
+]
+
+[[dataset]]
+target = "Si28"
+spectrum = "counts.csv"
+unit = "eV"
+exposure = 1e5
+window = [2, 40]
+"""
+
+
+def test_the_detectors_of_an_analysis_file():
+    Path("plan").mkdir()
+    Path("plan/plan.toml").write_text(PLAN)
+    Path("plan/cuts.txt").write_text("0 0.5\n50 0.9\n")
+    Path("plan/counts.csv").write_text("low,high,counts\n2000,10000,0\n10000,40000,0\n")
+    plan = jaxdm.read_analysis("plan/plan.toml", require_data=False)
+    content, analysis = simulated("plan/plan.toml", "--seed", 3)
+    assert (analysis.halo, analysis.priors) == (jaxdm.StandardHalo(220), plan.priors)
+    assert eqx.tree_equal(analysis.detectors, plan.detectors)
+    assert content["datasets"]["a/b"]["expected_background"] == 9
+    germanium, silicon = (
+        jaxdm.simulate(detector, WIMP, plan.halo, seed=3).events
+        for detector in plan.detectors.values()
+    )
+    assert analysis.datasets["a/b"].events.tolist() == germanium.tolist()
+    counts = np.histogram(silicon, [2, 10, 40])[0]
+    assert analysis.datasets["Si28"].weights.tolist() == counts.tolist() != [0, 0]
+    assert "Set this there" in run("plan/plan.toml", "--window", 1, 5).stderr
+    assert "in another" in run("plan/plan.toml", "--out", "plan", "--overwrite").stderr

@@ -6,8 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdm
 from jaxdm import InputError, JaxdmWarning, read_analysis
+from jaxdm.core.units import parse_exposure
 from jaxdm.experiment.detector import AdaptiveBin
-from jaxdm.io.units import parse_exposure
+
+FLAT = '{ kind = "constant", events = 4, uncertainty = 0.1, name = "flat" }'
+SPIN = '[interaction]\nkind = "spin-dependent"\n'
 
 
 def dataset(**changes):
@@ -22,10 +25,14 @@ def read(tmp_path):
     (tmp_path / "data" / "new.csv").write_text("a,b\n1.5,8200\n2.5,9500\n")
     (tmp_path / "data" / "list.txt").write_text("8.2\n9.5\n")
     (tmp_path / "curve.txt").write_text("0 0\n200 0.8\n")
+    (tmp_path / "ev.txt").write_text("7000 0.1\n100000 0.5\n")
+    (tmp_path / "x.txt").write_text("0\n200\n")
+    (tmp_path / "y.txt").write_text("0\n0.8\n")
+    (tmp_path / "counts.csv").write_text("E_low,E_high,data,n\n6,7,9,0\n7,8,5,0\n8,100,2,0\n")
 
-    def read(text, encoding="utf-8"):
+    def read(text, encoding="utf-8", **options):
         (tmp_path / "analysis.toml").write_bytes(text.encode(encoding))
-        return read_analysis(tmp_path / "analysis.toml")
+        return read_analysis(tmp_path / "analysis.toml", **options)
 
     return read
 
@@ -55,6 +62,8 @@ def test_defaults(read):
     analysis = read(dataset())
     assert analysis.datasets["Si28"].detector == jaxdm.Detector("Si28", 10, (7, 100))
     assert analysis.halo == jaxdm.StandardHalo()
+    assert analysis.interaction == jaxdm.SpinIndependent()
+    assert analysis.detectors == {"Si28": analysis.datasets["Si28"].detector}
     assert (analysis.mass, analysis.mass_error, analysis.priors) == (None, 0, {})
 
 
@@ -79,13 +88,18 @@ def test_event_files_are_relative_to_the_analysis_file(read, keys):
         '"curve.txt"',
         "[[0, 0], [100, 0.4]]",
         '{ Si = "curve.txt" }',
+        '{ file = "x.txt", value_file = "y.txt" }',
+        '["curve.txt"]',
+        "[0.5, [[0, 0], [100, 0.8]]]",
+        "[[[0, 0], [100, 1]], [[0, 0], [100, 0.8]]]",
+        '{ Si = [{ file = "curve.txt" }, [[0, 1], [200, 1]]] }',
         '{ file = "curve.txt", value_unit = "fraction" }',
         '{ Si = { file = "curve.txt", column = 1 } }',
     ],
 )
 def test_efficiencies(read, efficiency):
     detector = read(dataset(efficiency=efficiency)).datasets["Si28"].detector
-    assert_allclose(detector.efficiency_of("Si")(50.0), 0.2)
+    assert_allclose(detector.efficiency_of("Si")(50.0), 0.2, rtol=1e-5)
 
 
 @pytest.mark.parametrize("source", ['file = "curve.txt"', "table = [[0, 0], [200, 1]]"])
@@ -119,6 +133,75 @@ def test_tabulated_background(read, source):
 )
 def test_halos(read, text, expected):
     assert eqx.tree_equal(read(f"halo = {text}\n{dataset()}").halo, expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('interaction = "spin-dependent"\n', jaxdm.SpinDependent(0, 1)),
+        (
+            '[interaction]\nkind = "spin-independent"\nneutron = -0.7\n',
+            jaxdm.SpinIndependent(1, -0.7),
+        ),
+        (
+            SPIN + 'proton = 1\nneutron = 0\nstructure = "zero-momentum"\n',
+            jaxdm.SpinDependent(1, 0, "zero-momentum"),
+        ),
+        (
+            SPIN + "spins = { O17 = [2.5, 0, 0.5] }\n",
+            jaxdm.SpinDependent(0, 1, spins={"O17": (2.5, 0, 0.5)}),
+        ),
+        (
+            '[[interaction]]\nkind = "spin-independent"\n'
+            '[[interaction]]\nkind = "spin-dependent"\nproton = 300\nneutron = 0\n',
+            jaxdm.SpinIndependent() + jaxdm.SpinDependent(300, 0),
+        ),
+    ],
+)
+def test_interactions(read, text, expected):
+    assert read(text + dataset()).interaction == expected
+
+
+def test_several_backgrounds(read):
+    line = 'kind = "line"\nenergy = 8.05\nwidth = 0.02\nevents = 30\nuncertainty = "free"\n'
+    table = 'kind = "tabulated"\nfile = "curve.txt"\nevents = 2\nname = "radon"\n'
+    text = dataset() + "".join(f"[[dataset.background]]\n{part}" for part in (line, table))
+    backgrounds = read(text).detectors["Si28"].backgrounds
+    assert [(name, own.events, own.free) for name, own in backgrounds.items()] == [
+        ("line", 30, True),
+        ("radon", 2, False),
+    ]
+    assert_allclose(backgrounds["line"].cumulative(8.07), 30 * 0.841345, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"spectrum": '"counts.csv"', "value_column": '"data"'},
+        {"spectrum": '{ file = "counts.csv", value_column = 3 }'},
+    ],
+)
+def test_a_spectrum_in_place_of_events(read, keys):
+    binned = read(dataset(events=None, **keys)).datasets["Si28"]
+    assert_array_equal(binned.edges, [7, 8, 100])
+    assert_array_equal(binned.weights, [5, 2])
+    assert binned.outside == 9
+
+
+def test_a_planned_detector_needs_no_events(read):
+    analysis = read(dataset(events=None, name='"planned"') + dataset(), require_data=False)
+    assert (list(analysis.detectors), list(analysis.datasets)) == (["planned", "Si28"], ["Si28"])
+
+
+def test_a_histogram_gives_the_limit_of_all_its_events(samples, saved):
+    folder = samples / "histogram"
+    with pytest.raises(InputError, match="is a binned spectrum"):
+        read_analysis(folder / "analysis.toml")
+    saved((folder / "centres.csv").read_text(), "centres.csv")
+    text = (folder / "analysis.toml").read_text().replace("events =", "spectrum =")
+    binned = read_analysis(saved(text, "analysis.toml")).datasets["Ge"]
+    limits = jaxdm.upper_limits(binned, [30], method="poisson")
+    assert_allclose(limits.cross_section, 3.47e-42, rtol=2e-3, atol=0)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -160,6 +243,23 @@ def test_files_saved_on_windows(read, encoding):
         ("mass = -1\n" + dataset(), "mass .* above zero"),
         ("mass_error = 1\n" + dataset(), "needs a mass"),
         ("", "no data set"),
+        (dataset(events=None), r"dataset 1: events is missing.*events = \[\]"),
+        (dataset(spectrum='"counts.csv"'), "not both"),
+        (dataset(events='"counts.csv"'), "is a binned spectrum"),
+        (dataset(events='"data/list.txt"', value_column=2), "only go with spectrum"),
+        (dataset(events=None, spectrum='"counts.csv"', value_column=3, window="[7.5, 9]"), "edge"),
+        (dataset(efficiency='["curve.txt", true]'), "efficiency 2: Expected"),
+        (dataset(efficiency="[[0, 1], [100]]"), "efficiency 2: .* at least 2"),
+        (dataset(efficiency="[[7000, 0.1], [1e5, 0.5]]"), "look like eV"),
+        (dataset(efficiency='"ev.txt"'), 'unit="eV"'),
+        (dataset(background='[{ kind = "line", events = 1 }]'), "background 1, energy is missing"),
+        (dataset(background=f"[{FLAT}, {FLAT}]"), "Two backgrounds are named 'flat'"),
+        (dataset(background=FLAT.replace("0.1", '"fre"')), "background: .*free"),
+        ('interaction = "spin"\n' + dataset(), "interaction: Unknown kind"),
+        ("[interaction]\nneutron = 1\n" + dataset(), "with a kind"),
+        (f"{SPIN}proton = 1\n{dataset()}", "Give neutron too"),
+        (f"{SPIN}spins = {{ O17 = [0, 0.5, 2.5] }}\n{dataset()}", "interaction: J of O17"),
+        ('halo = { kind = "tabulated", table = [[9, 4], [99, 3], [300, 1], [700, 0]] }', "η"),
     ],
     ids=lambda text: text[-24:],
 )

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxdm import InputError
-from jaxdm.io.readers import read_efficiency, read_events, read_spectrum
+from jaxdm import InputError, read_efficiency, read_events, read_spectrum
 
 uproot = pytest.importorskip("uproot")
 

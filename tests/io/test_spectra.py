@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxdm import InputError, JaxdmWarning
-from jaxdm.io.readers import read_events, read_spectrum
+from jaxdm import InputError, JaxdmWarning, read_events, read_spectrum
 
 EDGES, COUNTS = [1, 2, 3, 4, 5], [58, 53, 0, 30]
 HEPDATA = """\
