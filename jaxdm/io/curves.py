@@ -106,40 +106,52 @@ def read_curve(
     ceiling: float = np.inf,
 ) -> Curve:
     """The curve in a file, or in two: one of the axis, and one of the values."""
-    wanted = 2 if value_file is None else 1
-    tables = open_tables(value_file or path, columns=wanted, decimal=decimal)
+    tables = open_tables(value_file or path, columns=1 if value_file else 2, decimal=decimal)
     value_table, choice = choose_table(tables, value.column, "value_column")
     table = value_table
-    if value_file is not None:
+    if value_file:
         table, _ = choose_table(open_tables(path, columns=1, decimal=decimal), None, "column")
     axis_columns, value_column = _columns(table, value_table, axis, value._replace(column=choice))
-    # Of the edges and the centre, perhaps only one states the unit.
-    units, names = axis.quantity.units, [table.names[i] for i in axis_columns]
-    axis_name = next((n for n in reversed(names) if units and units.mentioned(n)), names[-1])
+    axis_name = _axis_name([table.names[i] for i in axis_columns], axis.quantity)
     value_name = value_table.names[value_column]
     refuse_rival(table, axis_name, axis)
     refuse_rival(value_table, value_name, value)
-    if value_file is None:
-        *rows, values = table.read([*axis_columns, value_column])
-    else:
-        rows, (values,) = list(table.read(axis_columns)), value_table.read([value_column])
-    x = in_units(table, axis_name, axis, np.array(rows))
-    values = in_units(value_table, value_name, value, values)
+    x, values = _rows(table, axis_columns, value_table, value_column)
+    x, values = (
+        in_units(table, axis_name, axis, x),
+        in_units(value_table, value_name, value, values),
+    )
+    order = _rising_order(table, axis.quantity.name, x[0], values)
+    x = np.array([_clipped(table, axis.quantity.name, row, np.inf)[order] for row in x])
+    values = _clipped(value_table, value.quantity.name, values, ceiling)[order]
     curve = Curve(table, axis.quantity, axis_name, value_name, values, None)
+    return _at_points(curve, x[0], axis, order) if len(x) == 1 else _in_bins(curve, x, order)
+
+
+def _axis_name(names: list[str], axis: Quantity) -> str:
+    """Of the edges and the centre, perhaps only one states the unit."""
+    return next((n for n in reversed(names) if axis.units and axis.units.mentioned(n)), names[-1])
+
+
+def _rows(
+    table: Table, axis_columns: list[int], value_table: Table, value_column: int
+) -> tuple[Floats, Floats]:
+    """The axis's columns and the values. An axis with one row more than the values is edges."""
+    if table is value_table:
+        both = table.read([*axis_columns, value_column])
+        x, values = both[:-1], both[-1]
+    else:
+        x, values = table.read(axis_columns), value_table.read([value_column])[0]
     if x.shape == (1, len(values) + 1):
         x = np.array([x[0, :-1], x[0, 1:]])
     if x.shape[1] != len(values):
         raise InputError(
-            f"{path} has {x.shape[1]} rows, but {value_file} has {len(values)}. Give one value "
-            "for each row, or for each bin between two rows."
+            f"{table.path} has {x.shape[1]} rows, but {value_table.path} has {len(values)}. Give "
+            "one value for each row, or for each bin between two rows."
         )
     if len(values) < (2 if len(x) == 1 else 1):
-        raise InputError(f"{path} has {len(values)} row(s). A curve needs two or more.")
-    order = _rising_order(table, axis.quantity.name, x[0], values)
-    x = np.array([_clipped(table, axis.quantity.name, row, np.inf)[order] for row in x])
-    values = _clipped(value_table, value.quantity.name, values, ceiling)[order]
-    curve = replace(curve, values=values)
-    return _at_points(curve, x[0], axis, order) if len(x) == 1 else _in_bins(curve, x, order)
+        raise InputError(f"{table.path} has {len(values)} row(s). A curve needs two or more.")
+    return x, values
 
 
 def _columns(

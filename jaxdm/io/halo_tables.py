@@ -52,7 +52,7 @@ def checked_distribution(
             'km/s, or set the option unit to "m/s" or "cm/s".'
         )
     is_long = len(values) > 3
-    falls = np.all(np.diff(values) <= 0.01 * peak) and values[-1] < peak / 2
+    falls = np.all(np.diff(values) <= 0.01 * peak) and values[-1] < 0.9 * peak
     if is_long and values[0] > peak / 2 and (falls or speeds[0] < 0.15 * speeds[-1]):
         raise InputError(
             f"{place}: the values are near their largest at the lowest speed, as those of η(v_min) "

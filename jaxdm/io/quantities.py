@@ -103,7 +103,7 @@ COUNTS = Quantity(
 RATE = Quantity("rate", _RATE)
 DISTRIBUTION = Quantity(
     "speed distribution",
-    r"f|f₁|fv|pdf|distribution|probability|density|eta|η|inverse",
+    r"f|f₁|fv|pdf|distribution|probability|density|g|eta|η|inverse",
     option="value_",
     rivals=rf"{_SUMMED}|^h\W*v|/\s?v\b(?<!dv)|(?:km|m/s)\W*[-⁻]?[3³]",
 )

@@ -50,6 +50,7 @@ def test_a_file_of_several_curves_lists_them(samples, name, rows):
     ("text", "options"),
     [
         ("a;;b;\nX;Y;X;Y\n1;0,5;2;0,1\n3;0,5;4;0,2\n;;6;0,3\n", {}),
+        ('Fig. 2\n"a","","b",""\n"X", "Y", "X", "Y",\n1,1,2,0.1\n3,1,4,0.2\n,,6,0.3\n', {}),
         ("x,a\n1,0.5\n3,0.5\n\nx,b\n2,0.1\n4,0.2\n6,0.3\n", {}),
         ("E1,a,E2,b\n1,0.5,2,0.1\n3,0.5,4,0.2\n5,0.5,6,0.3\n7,0.5,,\n", {"column": "E2"}),
         (

@@ -109,6 +109,7 @@ def test_encodings(saved, encoding):
         ("<!DOCTYPE html>\n<html>\n<td>8.2</td>", "web page"),
         ("version https://git-lfs.github.com/spec/v1\nsize 12\n", "LFS pointer"),
         ("# mine\n[[dataset]]\nexposure = 5\n", "analysis file"),
+        ("> * Row * E * det *\n* 0 * 8.4 * 1 *\n* 1 * 9.5 * 2 *\n", "column"),
         ("mass [GeV]\n8.2\n9.5\n", "does not look like the energy"),
         (b"PK\x03\x04rest", "spreadsheet"),
         (b"\x01\x00\x00\x00\x00\x00\x07\x08", "binary"),

@@ -1,6 +1,7 @@
 """Tables are written in random styles from known numbers: only those numbers may come back."""
 
 import contextlib
+import itertools
 import re
 import warnings
 
@@ -10,7 +11,17 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxdm import InputError, JaxdmWarning, read_efficiency, read_events
+from jaxdm import (
+    Dataset,
+    Detector,
+    InputError,
+    JaxdmWarning,
+    read_background,
+    read_efficiency,
+    read_events,
+    read_halo,
+    read_spectrum,
+)
 
 NOTATIONS = [
     lambda x: f"{x:.12g}",
@@ -133,3 +144,158 @@ def test_no_content_gives_a_crash_or_a_number_that_is_not_finite(path, content):
             assert np.isfinite(read_events(path)).all()
         with contextlib.suppress(InputError):
             assert np.isfinite(read_efficiency(path).table.y).all()
+        with contextlib.suppress(InputError):
+            assert np.isfinite(np.concatenate(read_spectrum(path))).all()
+        with contextlib.suppress(InputError):
+            assert np.isfinite(read_halo(path).table.y).all()
+
+
+@contextlib.contextmanager
+def right_or_refused(path):
+    """Inside, a reader may raise a clear error."""
+    try:
+        yield
+    except InputError as error:
+        refusal = error
+    else:
+        return
+    assert re.match(rf"{re.escape(str(path))}.*\. [A-Z]", str(refusal)), refusal
+
+
+def write_columns(path, style, names, columns):
+    rows = [
+        ["" if x is None else style["notation"](x).replace(".", style["decimal"]) for x in row]
+        for row in itertools.zip_longest(*columns)
+    ]
+    lines = [style["delimiter"].join(row) for row in rows]
+    if style["header"] is not None:
+        lines.insert(0, style["header"] + style["delimiter"].join(names))
+    path.write_bytes(style["ending"].join(lines).encode(style["encoding"]))
+
+
+@st.composite
+def histograms(draw):
+    """Edges in keV and counts, with the columns that a file gives of them."""
+    bins = draw(st.integers(4, 12))
+    widths = st.sampled_from([0.1, 0.25, 1, 2, 5])
+    even = draw(st.booleans())
+    steps = [draw(widths)] * bins if even else [draw(widths) for _ in range(bins)]
+    edges = draw(st.sampled_from([0, 0.5, 1, 3])) + np.cumsum([0, *steps])
+    counts = np.array(draw(st.lists(st.integers(0, 400), min_size=bins, max_size=bins)), float)
+    # Numbers that only rise cannot be told from times or serial numbers.
+    assume(np.any(np.diff(counts) < 0))
+    shown = draw(st.sampled_from([["centre"], ["low", "high"], ["centre", "low", "high"]]))
+    name = draw(st.sampled_from(["counts", "N", "observed", "Data", "Events / bin", "entries"]))
+    return edges, counts, shown, name
+
+
+def write_histogram(path, style, edges, counts, shown, name):
+    axes = {"centre": (edges[1:] + edges[:-1]) / 2, "low": edges[:-1], "high": edges[1:]}
+    names = [f"E_{side} [{style['unit']}]" for side in shown]
+    columns = [axes[side] * UNITS[style["unit"]] for side in shown]
+    write_columns(path, style, [*names, name.replace(" ", "")], [*columns, counts])
+
+
+@settings(max_examples=200)
+@given(styles(), histograms())
+def test_a_histogram_is_read_as_one_and_never_as_events(path, style, histogram):
+    edges, counts, shown, _ = histogram
+    write_histogram(path, style, *histogram)
+    with pytest.raises(InputError, match=r"binned spectrum|option (column|decimal)"):
+        read_events(path)
+    # Centres are as good as edges only where those of even bins cannot be meant.
+    is_even = np.ptp(np.diff(edges)) < 1e-9
+    assume(len(shown) > 1 or is_even or np.ptp(np.diff(edges[1:] + edges[:-1])) > 1e-9)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*taken as the centres", JaxdmWarning)
+        if len(shown) == 1 and not is_even:
+            with pytest.raises(InputError, match="unevenly spaced"):
+                read_spectrum(path, decimal=style["decimal"])
+            return
+        found = read_spectrum(path, decimal=style["decimal"])
+    assert_allclose(np.concatenate(found), [*edges, *counts], rtol=1e-9, atol=1e-12)
+
+
+@settings(max_examples=100)
+@given(styles(header=True), histograms())
+def test_a_background_in_bins_keeps_the_counts_of_each(path, style, histogram):
+    edges, counts, shown, name = histogram
+    assume(len(shown) > 1 and name != "Data")  # which could be a density too
+    write_histogram(path, style, *histogram)
+    table = read_background(path, events=1, decimal=style["decimal"]).table
+    areas = (np.diff(table.x) * table.y[1:])[::2]
+    assert_allclose(areas / areas.sum(), counts / counts.sum(), rtol=1e-7)
+    assert_allclose(np.unique(table.x), edges, rtol=1e-9)
+
+
+curves = st.lists(st.integers(1, 999), min_size=2, max_size=6, unique=True).map(
+    lambda numbers: (np.sort(numbers) / 10, np.array(numbers) / 1000)
+)
+
+
+@settings(max_examples=150)
+@given(
+    st.lists(curves, min_size=2, max_size=4),
+    st.sampled_from(["digitiser", "blocks", "yaml"]),
+    st.data(),
+)
+def test_each_of_several_curves_is_found_by_its_name_and_none_without(path, curves, kind, data):
+    names = data.draw(st.permutations(["all cuts", "trigger", "low energy", "2013"]))[: len(curves)]
+    if kind == "digitiser":
+        rows = itertools.zip_longest(*(own for curve in curves for own in curve), fillvalue="")
+        lines = [",,".join(names) + ",", ",".join("XY" * len(curves))]
+        lines += [",".join(map(str, row)) for row in rows]
+    elif kind == "blocks":
+        lines = ["#: name: Table 3"]
+        for name, curve in zip(names, curves, strict=True):
+            rows = (f"{x},{y},0.01,-0.01" for x, y in zip(*curve, strict=True))
+            lines += [f"#: SELECTION,,{name}", "E [keV],Efficiency,error +,error -", *rows, ""]
+    else:
+        lines = []
+        for name, curve in zip(names, curves, strict=True):
+            x, y = (", ".join(f"value: {v}" for v in own) for own in curve)
+            lines += ["---", f"independent_variables: [{{header: {{name: E}}, values: [{x}]}}]"]
+            lines += [f"dependent_variables: [{{header: {{name: {name}}}, values: [{y}]}}]"]
+    path.write_text("\n".join(lines))
+    with pytest.raises(InputError, match=".*".join(names)):
+        read_efficiency(path)
+    for name, curve in zip(names, curves, strict=True):
+        table = read_efficiency(path, value_column=name).table
+        assert_allclose([table.x, table.y], curve, rtol=1e-12)
+
+
+@settings(max_examples=150)
+@given(
+    styles(),
+    st.sampled_from(["eta", "g(v_min)", "y", "f(v)"]),
+    st.sampled_from(["v", "v_min"]),
+    st.integers(150, 300),
+    st.tuples(st.sampled_from([0, 10, 50, 200]), st.sampled_from([300, 600, 1200])),
+    st.sampled_from([1, 1, 3e5]),
+)
+def test_a_table_of_eta_gives_its_halo_or_an_error(path, style, name, axis, v0, ends, scale):
+    speeds = np.arange(*ends, 10.0)
+    eta = 2 / np.sqrt(np.pi) / v0 * np.exp(-((speeds / v0) ** 2))
+    write_columns(path, style, [axis, name], [speeds, scale * eta])
+    with right_or_refused(path):
+        table = read_halo(path, decimal=style["decimal"]).table
+        # ∫ f₁/v dv from the table's first speed, by the trapezoid rule, as f₁/v is a step function.
+        x, y = table.x[1:], table.y[1:]
+        found = np.trapezoid(y / x, x) + y[0] / x[0] * (x[0] - table.x[0])
+        assert_allclose(found, eta[0], rtol=0.02)
+
+
+@settings(max_examples=25)
+@given(styles(header=True), st.sampled_from([0, 2, 5, 10]), st.sampled_from([20, 30, 40, 60]))
+def test_a_table_that_stops_short_of_the_window_never_passes_in_silence(path, style, low, high):
+    grid = np.linspace(low, high, 5) * UNITS[style["unit"]]
+    write_columns(path, style, [f"E [{style['unit']}]", "y"], [grid, [0.5] * 5])
+    options, is_short = {"decimal": style["decimal"]}, low > 2 or high < 40
+    efficiency, background = (
+        read_efficiency(path, **options),
+        read_background(path, events=1, **options),
+    )
+    with pytest.raises(InputError, match="covers") if is_short else contextlib.nullcontext():
+        Detector("Ge76", 1, (2, 40), efficiency=efficiency)
+    with pytest.warns(JaxdmWarning, match="cover") if is_short else contextlib.nullcontext():
+        Dataset(Detector("Ge76", 1, (2, 40), background=background), [3.0, 35.0])

@@ -76,7 +76,8 @@ def _names(line: Line, delimiter: str, widths: set[int]) -> list[str] | None:
     if delimiter != SPACES and delimiter in text:
         names = cells.split(text, delimiter)
         # Rows may leave their last cells empty. With tabs, those may also be mere alignment.
-        if len(names) in widths or (len(names) > min(widths) and all(names[1:])):
+        is_longer = len(names) > min(widths) and all(names[1:]) and delimiter != "*"
+        if len(names) in widths or is_longer:
             return names
     return next((names for names in _splittings(text) if len(names) in widths), None)
 

@@ -59,15 +59,17 @@ def find_layout(path: Path, head: list[Line], columns: int, decimal: str | None)
 
 def _digitiser_layout(content: list[Line]) -> Layout | None:
     """A plot digitiser's export: a line of the curves' names, then X,Y for each, then rows."""
-    axes = re.fullmatch(r"X([,;\t])Y(?:\1X\1Y)*", content[1].text.strip()) if content[2:] else None
-    if not axes:
-        return None
-    titles, width = cells.split(content[0].text, axes[1]), len(cells.split(axes[0], axes[1]))
-    if len(titles) != width - 1 or any(titles[1::2]) or width == 2:
-        return None
-    names = [name for title in titles[::2] for name in ("X", title)]
-    axis_of = {column: column - 1 for column in range(1, width, 2)}
-    return Layout(axes[1], names, content[0].number, list(range(width)), content[2], [], axis_of)
+    for titles, axes, first in zip(content[:5], content[1:], content[2:], strict=False):
+        for delimiter in ",;\t":
+            pairs, names = cells.split(axes.text, delimiter), cells.split(titles.text, delimiter)
+            curves = len(pairs) // 2
+            if curves > 1 and pairs == ["X", "Y"] * curves and len(names) == 2 * curves - 1:
+                names = [name for title in names[::2] for name in ("X", title)]
+                axis_of = {column: column - 1 for column in range(1, 2 * curves, 2)}
+                notes = [line for line in content if line.number < titles.number]
+                numeric = list(range(2 * curves))
+                return Layout(delimiter, names, titles.number, numeric, first, notes, axis_of)
+    return None
 
 
 def _typical_rows(content: list[Line]) -> list[Line]:

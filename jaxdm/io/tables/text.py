@@ -56,7 +56,7 @@ def _blocks(path: Path) -> list[range]:
     for number, text in _lines(path, _WHOLE_FILE):
         if cells.comment_text(text) is not None or is_rule(text):
             continue
-        name = re.split(r"[,;\t]|\s\s", text.strip())[0]
+        name = re.sub(r"\W", "", re.split(r"[,;\t]|\s\s", text.strip())[0]).casefold()
         if re.match(r'[\s,;"]*[-+]?\.?\d', text):
             first_name, last_row = above if first_name is None else first_name, number
         elif name == first_name and last_row >= starts[-1]:
