@@ -120,7 +120,8 @@ def pooled_limits(
                 dilution[name][column] = np.median(cross_section[:, column] / alone)
             report(column + 1, len(search.masses))
     _warn_of_dilution(search, dilution)
-    return UpperLimits(search.masses, cross_section, events, method, confidence, search.interaction)
+    assumed = search.interaction, search.halo
+    return UpperLimits(search.masses, cross_section, events, method, confidence, *assumed)
 
 
 def _warn_of_dilution(search: Search, dilution: dict[str, NDArray]) -> None:

@@ -83,7 +83,7 @@ def sensitivity(
     can_discover = discovery and all(map(has_background, search.datasets.values()))
     return ExpectedLimits(
         *(search.masses, limits.cross_section, error, method, confidence, search.interaction),
-        settings,
+        *(search.halo, settings),
         _discovery_reach(search, settings, runner) if can_discover else None,
         limits.failed_toys,
     )

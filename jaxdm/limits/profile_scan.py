@@ -88,7 +88,7 @@ def profile_limits(
         too_few[column] |= settings.asymptotic and deciding < _ASYMPTOTIC_EVENTS
     upper, lower, error, unconstrained = events / totals
     limits = UpperLimits(
-        *(search.masses, upper, events[0], "profile", confidence, search.interaction),
+        *(search.masses, upper, events[0], "profile", confidence, search.interaction, search.halo),
         *(lower, error, unconstrained, converged, settings),
         failed_toys=sum(outcome.failed_toys for outcome in outcomes),
     )

@@ -11,6 +11,7 @@ from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import ONE_SIGMA, TWO_SIGMA, Status, batch_length, status_names, table
 from jaxdm.core.validation import probability
 from jaxdm.limits.settings import ToySettings
+from jaxdm.physics.halos import Halo, StandardHalo
 from jaxdm.physics.interactions import Interaction, SpinIndependent
 
 if TYPE_CHECKING:
@@ -25,14 +26,39 @@ METHODS = {
 _PROFILE_COLUMNS = ("lower", "error", "unconstrained", "power_constrained")
 
 
-def _method_label(method: str, settings: ToySettings | None) -> str:
-    return METHODS[method] + (" (asymptotic)" if settings and settings.asymptotic else "")
+class _Curves:
+    """What observed and expected limits share."""
+
+    masses: NDArray[np.float64]
+    method: str
+    confidence: float
+    interaction: Interaction
+    settings: ToySettings | None
+    _KIND = ""
+
+    @property
+    def description(self) -> str:
+        form = " (asymptotic)" if self.settings and self.settings.asymptotic else ""
+        return (
+            f"{self._KIND}{100 * self.confidence:.10g}% upper limit, {METHODS[self.method]}{form}"
+        )
+
+    @property
+    def title(self) -> str:
+        """The description, with the interaction and the toys."""
+        return "; ".join(
+            str(own) for own in (self.description, self.interaction, self.settings) if own
+        )
 
 
-def _shown(title: str, result: Any, rows: "pd.DataFrame") -> str:
-    toys = f"; {result.settings}" if result.settings else ""
-    text = rows.to_string(index=False, float_format="{:.3g}".format, max_rows=60)
-    return f"{title}; {result.interaction}{toys}; in GeV and cm²\n{text}"
+def _shown(title: str, rows: "pd.DataFrame") -> str:
+    text = rows.to_string(index=False, float_format="{:.4g}".format, max_rows=60)
+    return f"{title}; in GeV and cm²\n{text}"
+
+
+def require_same_masses(limits: "_Curves", expected: "_Curves") -> None:
+    if not np.array_equal(limits.masses, expected.masses):
+        raise InputError("The limits and the band have different masses. Give both the same.")
 
 
 def quantile_of(limits: NDArray, level: float) -> tuple[NDArray, NDArray]:
@@ -44,7 +70,7 @@ def quantile_of(limits: NDArray, level: float) -> tuple[NDArray, NDArray]:
 
 
 @dataclass(frozen=True, repr=False)
-class UpperLimits:
+class UpperLimits(_Curves):
     """For each of the ``masses`` (GeV), the limit on the ``cross_section`` per nucleon (cm²).
 
     For a batch the runs are on the first axis, and ``limits[i]`` is one of them.
@@ -65,6 +91,7 @@ class UpperLimits:
     method: str
     confidence: float
     interaction: Interaction = field(default_factory=SpinIndependent)
+    halo: Halo = field(default_factory=StandardHalo)
     lower: NDArray[np.float64] | None = None
     error: NDArray[np.float64] | None = None
     unconstrained: NDArray[np.float64] | None = None
@@ -92,11 +119,6 @@ class UpperLimits:
             return np.zeros(np.shape(self.cross_section), bool)
         return self.cross_section > self.unconstrained
 
-    @property
-    def description(self) -> str:
-        method = _method_label(self.method, self.settings)
-        return f"{100 * self.confidence:.10g}% upper limit, {method}"
-
     def columns(self) -> dict[str, NDArray]:
         """The numbers that this method gives for each mass."""
         profile = _PROFILE_COLUMNS if self.lower is not None else ()
@@ -123,14 +145,14 @@ class UpperLimits:
     def __repr__(self) -> str:
         if np.ndim(self.cross_section) == 1:
             rows = self.to_pandas().drop(columns=["method", "interaction"])
-            return _shown(self.description, self, rows)
+            return _shown(self.title, rows)
         median = np.median(self.cross_section, axis=0)
         rows = table(mass=self.masses, median=median, runs_ok=self.ok.sum(axis=0))
-        return _shown(f"{len(self)} runs: {self.description}", self, rows)
+        return _shown(f"{len(self)} runs: {self.title}", rows)
 
 
 @dataclass(frozen=True, repr=False)
-class ExpectedLimits:
+class ExpectedLimits(_Curves):
     """The ``limits`` (cm²) of background-only toys, with a row for each toy.
 
     Attributes:
@@ -146,9 +168,11 @@ class ExpectedLimits:
     method: str
     confidence: float
     interaction: Interaction
+    halo: Halo
     settings: ToySettings
     discovery: NDArray[np.float64] | None = None
     failed_toys: int = 0
+    _KIND = "expected "
 
     @property
     def median(self) -> NDArray[np.float64]:
@@ -165,11 +189,6 @@ class ExpectedLimits:
     @property
     def status_name(self) -> list[str]:
         return status_names(self.status).tolist()
-
-    @property
-    def description(self) -> str:
-        method = _method_label(self.method, self.settings)
-        return f"expected {100 * self.confidence:.10g}% upper limit, {method}"
 
     def columns(self) -> dict[str, NDArray]:
         """The median, the ends of the 1σ and 2σ bands, the error and the discovery reach."""
@@ -188,4 +207,4 @@ class ExpectedLimits:
 
     def __repr__(self) -> str:
         rows = self.to_pandas().drop(columns=["method", "interaction"])
-        return _shown(self.description, self, rows)
+        return _shown(self.title, rows)
