@@ -1,19 +1,23 @@
 """Profile-likelihood limits over all masses, with the power constraint."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.core.errors import warn
+from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import Status
+from jaxdm.core.validation import Numbers
 from jaxdm.limits.profile import Intervals, construction
 from jaxdm.limits.results import UpperLimits, quantile_of
 from jaxdm.limits.runs import Observed, Runs
-from jaxdm.limits.search import Search
+from jaxdm.limits.search import Search, require_concrete
 from jaxdm.limits.settings import Runner, ToySettings
 from jaxdm.limits.toys import Spectra, Toys
+from jaxdm.physics.halos import Halo
+from jaxdm.physics.rates import checked_wimp
+from jaxdm.physics.wimp import Wimp
 
 _ASYMPTOTIC_EVENTS = 10
 
@@ -94,6 +98,23 @@ def profile_limits(
     )
     _warn_of_doubts(search, limits, left_out, too_few)
     return limits
+
+
+def profile_statistic(datasets: Any, wimp: Wimp, halo: Halo | None = None) -> Numbers:
+    """q(σ) = 2 [ln L(best σ ≥ 0) − ln L(σ)] at the WIMP's mass and cross section, for each run.
+
+    The backgrounds are profiled in both terms. It is NaN where a fit did not converge.
+    """
+    require_concrete(wimp)
+    search = Search.checked(datasets, [checked_wimp(wimp).mass], halo, wimp.interaction)
+    (total,) = search.total_signals()
+    if np.isnan(total):
+        raise InputError(Status.OUT_OF_REACH.explanation)
+    runs, _ = Observed(search).runs(search.masses[0])
+    best, held = runs.fit(), runs.fit(total * wimp.cross_section)
+    gain = np.subtract(best.log_likelihood, held.log_likelihood).clip(min=0)
+    statistic = np.where(best.converged & held.converged, 2 * gain, np.nan)
+    return statistic if search.is_batch else float(statistic[0])
 
 
 def warn_of_failed_toys(count: int) -> None:

@@ -1,5 +1,7 @@
 import math
+import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -116,6 +118,101 @@ def test_a_signal_that_is_not_finite_is_no_limit():
         limit(Dataset(detector, EVENTS), 1000)
 
 
+def test_expected_data_are_counted_by_their_weights():
+    detector = Detector("Ge76", 1e3, (2, 40), background=jaxdm.ConstantBackground(events=2))
+    expected = jaxdm.expected_dataset(detector, Wimp(50, 0))
+    assert_allclose(limit(expected, method="poisson"), 8.62e-45, rtol=1e-3)
+    half = jaxdm.spectrum_dataset(DETECTOR, lambda energies: 0 * energies + 3.5 / 90)
+    # The Poisson tail at 3.5 events is the incomplete gamma function's.
+    signal = upper_limits(half, 50, method="poisson").signal_events
+    assert_allclose(signal, stats.gamma(4.5).ppf(0.9), rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["max-gap", "optimum-interval"])
+def test_gaps_need_single_events(method):
+    run = Dataset(DETECTOR, EVENTS)
+    doubled = Dataset.from_arrays(DETECTOR, run.energies, 2 * run.weights)
+    for weighted in (jaxdm.expected_dataset(DETECTOR, Wimp(50, 1e-43)), doubled):
+        with pytest.raises(InputError, match='"poisson" and "profile" take weights'):
+            limit(weighted, method=method)
+    with pytest.raises(InputError, match=r'binned.*"poisson" and "profile"'):
+        limit(run.to_bins([10, 20, 100]), method=method)
+
+
+def test_counting_takes_bins_and_subtracts_all_but_free_backgrounds():
+    parts = [
+        jaxdm.ConstantBackground(events=1.5, name="flat"),
+        jaxdm.ExponentialBackground(events=0.5, name="neutrons"),
+        jaxdm.LineBackground(30, 1, events=40, uncertainty="free", name="line"),
+    ]
+    binned = Dataset.binned(DETECTOR.replace(background=parts), [10, 20, 100], [3, 2])
+    (signal,) = upper_limits(binned, 50, method="poisson").signal_events
+    assert_allclose(stats.poisson.cdf(5, signal + 2) / stats.poisson.cdf(5, 2), 0.1, rtol=1e-9)
+
+
+def test_far_fewer_events_than_declared_are_flagged():
+    detector = DETECTOR.replace(background=jaxdm.ConstantBackground(events=50))
+    with pytest.warns(JaxdmWarning, match="5 events of Ge76 are far fewer"):
+        limit(Dataset(detector, EVENTS), method="poisson")
+
+
+@pytest.mark.parametrize("method", [*METHODS, "optimum-interval"])
+@pytest.mark.parametrize(("exposure", "window"), [(1000, (10, 100)), (20, (2, 30))])
+def test_a_background_rich_data_set_that_spoils_a_clean_one_is_flagged(method, exposure, window):
+    rich = Dataset(Detector("Ge76", exposure, window), np.linspace(*window, 300)[1:-1])
+    with pytest.warns(JaxdmWarning, match="times weaker than that of clean alone"):
+        limit({"clean": Dataset(DETECTOR, []), "rich": rich}, method=method)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "optimum-interval"])
+def test_a_batch_gives_each_runs_own_limits(method):
+    runs = [EVENTS, [], np.linspace(11, 60, 40), [99.0]]
+    shared = Dataset(DETECTOR.replace(exposure=500), [20.0, 21.0])
+    batch = upper_limits(Dataset.stack(DETECTOR, runs), shared, [20, 200], method=method)
+    assert (len(batch), batch.cross_section.shape) == (4, (4, 2))
+    assert list(batch.to_pandas()["run"]) == [0, 0, 1, 1, 2, 2, 3, 3]
+    for found, events in zip(batch, runs, strict=True):
+        with warnings.catch_warnings(action="ignore"):  # one of the two may be better alone
+            alone = upper_limits([Dataset(DETECTOR, events), shared], [20, 200], method=method)
+        assert_allclose(found.cross_section, alone.cross_section, rtol=1e-6)
+
+
+def test_the_limit_is_on_the_interaction_that_is_asked_for():
+    detector, spin = Detector("Ge73", 1000, (10, 100)), jaxdm.SpinDependent(0, 1)
+    limits = upper_limits(Dataset(detector, []), 50, interaction=spin)
+    energies = np.linspace(10, 100, 2001)
+    rates = jaxdm.rate(energies, Wimp(50, limits.cross_section[0], spin), "Ge73")
+    assert_allclose(1000 * integrate.trapezoid(rates, energies), math.log(10), rtol=1e-4)
+    assert str(spin) in repr(limits)
+    assert f"{limits.cross_section[0]:.4g}" in repr(limits)
+    assert list(limits.to_pandas()["interaction"]) == [str(spin)]
+    with pytest.raises(InputError, match="No nucleus of Ge76 feels"):
+        upper_limits(RUN, 50, interaction=spin)
+
+
+@pytest.mark.parametrize(
+    "traced",
+    [
+        lambda: jax.jit(lambda run: limit(run))(RUN),
+        lambda: jax.jit(lambda: limit(RUN))(),
+        lambda: jax.grad(lambda mass: limit(RUN, mass))(50.0),
+        lambda: jax.vmap(lambda level: limit(RUN, confidence=level))(jnp.array([0.9])),
+        lambda: jax.grad(lambda v0: limit(RUN, halo=jaxdm.StandardHalo(v0)))(220.0),
+        lambda: jax.jit(jaxdm.sensitivity)(DETECTOR),
+        lambda: jax.jit(jaxdm.significance)(RUN),
+    ],
+)
+def test_tracing_is_refused_with_a_remedy(traced):
+    with pytest.raises(InputError, match=r"inside jit, vmap or grad.*batch"):
+        traced()
+
+
+def test_a_run_that_jit_marked_as_bad_is_refused():
+    run = jax.jit(lambda energies: Dataset(DETECTOR, energies))(jnp.array([20.0, -1.0]))
+    with pytest.raises(InputError, match="invalid weights"):
+        limit(run)
+
+
 RUN = Dataset(DETECTOR, EVENTS)
 
 
@@ -127,6 +224,10 @@ RUN = Dataset(DETECTOR, EVENTS)
         (RUN, {"confidence": 90}, "90% is 0.9"),
         (RUN, {"confidence": 0.1}, "0.5 or more"),
         (RUN, {"method": "maxgap"}, "Did you mean 'max-gap'"),
+        (RUN, {"asymptotic": True}, 'Only the method "profile"'),
+        (RUN, {"method": "profile", "toys": 50}, "at least 100 toys"),
+        (RUN, {"method": "profile", "power_constraint": 0.84}, "0.5 at the most"),
+        (RUN, {"method": "profile", "seed": -1}, "whole number"),
         ([], {}, "At least one data set"),
         ([RUN, RUN], {}, "given twice"),
         ([Dataset.stack(DETECTOR, [EVENTS] * n) for n in (2, 3)], {}, "different sizes"),

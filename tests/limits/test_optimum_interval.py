@@ -9,20 +9,30 @@ from jaxdm.limits.optimum_interval import optimum_interval_limit
 
 @pytest.mark.parametrize("confidence", [0.68, 0.9, 0.95])
 def test_no_events_give_the_poisson_limit(confidence):
-    # Three times the binomial error of 10,000 trials, carried to the limit.
-    tolerance = 3 * np.sqrt(confidence / (1 - confidence) / 10_000)
-    expected = -np.log(1 - confidence)
-    assert_allclose(optimum_interval_limit(np.array([]), confidence), expected, atol=tolerance)
+    assert_allclose(optimum_interval_limit(np.array([]), confidence), -np.log(1 - confidence))
 
 
-@pytest.mark.parametrize("signal", [5.0, 30.0, 150.0])
-def test_signal_alone_is_excluded_one_time_in_ten(signal):
-    random, runs = np.random.default_rng(1), 2000
-    limits = [
-        optimum_interval_limit(np.sort(random.random(count)), 0.9)
-        for count in random.poisson(signal, runs)
-    ]
-    assert_allclose(np.mean(np.less(limits, signal)), 0.1, atol=4 * np.sqrt(0.09 / runs))
+def signal_alone(signal, runs):
+    gaps = np.random.default_rng(1).exponential(size=(runs, int(signal + 6 * signal**0.5 + 8)))
+    return np.minimum(gaps.cumsum(axis=1) / signal, 1)
+
+
+@pytest.mark.parametrize("signal", [3.2, 4.3, 5.7, 7.6, 10.0, 28.0, 100.0])
+def test_signal_alone_is_excluded_at_most_one_time_in_ten(signal):
+    runs = 10_000 if signal < 50 else 3000
+    covered = np.mean(optimum_interval_limit(signal_alone(signal, runs), 0.9) >= signal)
+    # The error is that of these runs and of the calibration. Few events cannot hit 90% exactly.
+    error = np.sqrt(0.09 / runs + 0.09 / 20_000)
+    assert 0.9 - 3 * error < covered < (0.93 if signal < 20 else 0.9 + 3 * error)
+
+
+@pytest.mark.parametrize(
+    ("events", "power", "yellin"), [(3, 1, 7.619), (30, 3, 20.74), (1000, 2, 666.8)]
+)
+def test_the_limits_of_yellins_program(events, power, yellin):
+    """From his UpperLim.f, as distributed with darklim 0.1.3."""
+    positions = np.sort(np.random.RandomState(events).random_sample(events) ** power)
+    assert_allclose(optimum_interval_limit(positions, 0.9), yellin, rtol=0.02)
 
 
 def test_a_sparse_range_gives_a_stronger_limit_than_its_largest_gap():

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from jaxdm import JaxdmWarning
 from jaxdm.limits.counting import poisson_limit
 from jaxdm.limits.max_gap import max_gap_limit
 
@@ -69,5 +68,4 @@ def test_an_uncertain_background_is_averaged_over(observed, background, error):
 
 
 def test_a_deficit_never_empties_the_limit():
-    with pytest.warns(JaxdmWarning, match="far fewer"):
-        assert math.log(10) < poisson_limit(2, 0.9, 5000.0) < 2.31
+    assert math.log(10) < poisson_limit(2, 0.9, 5000.0) < 2.31
