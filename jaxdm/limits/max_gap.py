@@ -35,4 +35,4 @@ def max_gap_limit(share: ArrayLike, confidence: float) -> NDArray[np.float64]:
         # The terms cancel badly once the first is well above 1, where C₀ is below any confidence.
         return (terms[..., 0] < 1.5) & (terms.sum(axis=-1) < 1 - confidence)
 
-    return bisect(is_excluded, no_events, 2 * (no_events - np.log(share)) + 2, 46) / share
+    return bisect(is_excluded, no_events, 2 * (no_events - np.log(share)) + 2, 50) / share

@@ -23,7 +23,7 @@ from jaxdm.limits.toys import Toys
 TIE = 1e-3
 """Values of q this close count as equal. Runs with the same count can have the very same q."""
 # Toys are drawn at signals one Poisson σ apart up to 100 events. Beyond, the critical value is
-# smooth, and each signal is twice the last.
+# smooth, and each signal is √2 times the last.
 _NEAR_NODES = 20
 _MOST_ROUNDS = 12
 _ROWS = 512
@@ -45,6 +45,11 @@ class _Nearby(NamedTuple):
         signal, pull = np.asarray(held.signal), np.maximum(np.asarray(held.slope) + 1, 0.0)
         scale = np.clip(pull / np.maximum(held.curvature, 1e-200), signal, 1e15)
         return cls(signal, 2 * np.subtract(best.log_likelihood, held.log_likelihood), pull, scale)
+
+    @property
+    def least(self) -> NDArray:
+        """The signal at which this q is least. A free background can put the best fit elsewhere."""
+        return self.signal + self.scale * (self.pull - 1)
 
     def __call__(self, signal: NDArray) -> NDArray:
         step = signal - self.signal
@@ -121,7 +126,7 @@ class Construction:
             centre = ((index + 0.5) / 2) ** 2
             signals = ((index + (np.arange(steps) + 0.5) / steps) / 2) ** 2
         else:
-            centre = (_NEAR_NODES / 2) ** 2 * 2.0 ** (index - _NEAR_NODES + 1)
+            centre = (_NEAR_NODES / 2) ** 2 * 2.0 ** ((index - _NEAR_NODES + 1) / 2)
             signals = np.array([centre])
         if self._asymptotic:
             return _Critical(signals, np.tile(self._asymptotic_values(signals), (3, 1)))
@@ -177,23 +182,27 @@ def _settle(
         nearby = _Nearby.of(held, best)
         end = end_of(nearby)
         # Over a twentieth of the way to the best fit, the counting form is as good as a fit.
-        moving = ~(np.abs(np.maximum(end, 1e-6) - point) <= np.abs(point - best.signal) / 20 + 1e-6)
+        step = np.maximum(end, 1e-6) - point
+        is_near = np.abs(step) <= np.abs(point - best.signal) / 20 + 1e-6
+        moving = ~(is_near & (np.abs(nearby(point + step) - nearby.statistic) < 0.3))
         if not moving.any():
             break
         # Going only part of the way ends a cycle across a jump of the critical value.
         share = 1.0 if done < _MOST_ROUNDS // 2 else 0.5
-        point = np.where(moving, np.maximum(point + share * (end - point), 1e-6), point)
+        point = np.where(moving, point + share * step, point)
     return end, nearby, held.converged & np.isfinite(end) & ~moving
 
 
 def _upper(belt: _Critical, fitted: NDArray, nearby: _Nearby, row: int = 0) -> NDArray:
-    highest = np.maximum(_allowed_range(belt, nearby, row)[1], fitted)
+    inside = np.maximum(fitted, np.minimum(nearby.least, nearby.signal))
+    highest = np.maximum(_allowed_range(belt, nearby, row)[1], inside)
     above = np.searchsorted(belt.signals, highest, side="right").clip(max=len(belt.signals) - 1)
     return _crossing(belt, nearby, row, highest, belt.signals[above])
 
 
 def _lower(belt: _Critical, fitted: NDArray, nearby: _Nearby) -> NDArray:
-    lowest = np.minimum(_allowed_range(belt, nearby, 0)[0], fitted).clip(min=belt.signals[0])
+    inside = np.minimum(fitted, np.maximum(nearby.least, nearby.signal))
+    lowest = np.minimum(_allowed_range(belt, nearby, 0)[0], inside).clip(min=belt.signals[0])
     below = np.searchsorted(belt.signals, lowest) - 1
     return np.where(below < 0, 0.0, _crossing(belt, nearby, 0, lowest, belt.signals[below]))
 

@@ -203,13 +203,20 @@ def test_a_mass_out_of_reach_has_no_limit():
     assert limits.status_name == ["out_of_reach", "ok"]
 
 
-def test_a_cluster_gives_the_same_result_and_progress_is_reported():
+def test_a_cluster_gives_the_same_result_and_progress_is_reported(tmp_path):
     distributed = pytest.importorskip("distributed")
     data, reports = Dataset(with_flat(5), EVENTS), []
     local = limits_of(data, [20, 30], toys=200, progress=lambda *done: reports.append(done))
     assert reports == [(1, 2), (2, 2)]
     profile.construction.cache_clear()
-    place = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    place = {
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "worker_dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        "local_directory": str(tmp_path),
+    }
     with (
         distributed.LocalCluster(1, threads_per_worker=2, processes=False, **place) as cluster,
         distributed.Client(cluster) as client,
