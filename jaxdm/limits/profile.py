@@ -25,6 +25,7 @@ TIE = 1e-3
 # Toys are drawn at signals one Poisson σ apart up to 100 events. Beyond, the critical value is
 # smooth, and each signal is √2 times the last.
 _NEAR_NODES = 20
+_SMOOTH_FROM = (_NEAR_NODES / 2) ** 2
 _MOST_ROUNDS = 12
 _ROWS = 512
 
@@ -126,11 +127,11 @@ class Construction:
             centre = ((index + 0.5) / 2) ** 2
             signals = ((index + (np.arange(steps) + 0.5) / steps) / 2) ** 2
         else:
-            centre = (_NEAR_NODES / 2) ** 2 * 2.0 ** ((index - _NEAR_NODES + 1) / 2)
+            centre = _SMOOTH_FROM * 2.0 ** ((index - _NEAR_NODES + 1) / 2)
             signals = np.array([centre])
         if self._asymptotic:
             return _Critical(signals, np.tile(self._asymptotic_values(signals), (3, 1)))
-        runs, events = self.toys.with_signal(centre, stream=2 + index)
+        runs, events = self.toys.fitted_to(centre).with_signal(centre, stream=2 + index)
         best, held = runs.fit(), runs.fit(centre)
         self._failures[index] = int(np.sum(~(best.converged & held.converged)))
         nearby = _Nearby.of(held, best)
@@ -141,7 +142,10 @@ class Construction:
             _weighted_quantiles(nearby(own), (own / centre) ** (events - centre), levels)
             for own in signals
         ]
-        return _Critical(signals, np.transpose(values))
+        # Only a free background that mimics the signal takes the value below the one-sided χ²'s,
+        # and then it changes too abruptly for nodes this far apart.
+        least = special.ndtri(levels[:, None]) ** 2 if centre > _SMOOTH_FROM else 0.0
+        return _Critical(signals, np.maximum(np.transpose(values), least))
 
     def _asymptotic_values(self, signals: NDArray) -> NDArray:
         """χ² with one degree of freedom, but for the best fits that the bound s ≥ 0 holds up."""
@@ -226,4 +230,5 @@ def _crossing(
 
     smooth = bisect(lambda signal: excess(signal) > TIE, allowed, excluded, 24)
     # Where the critical value is the run's own q, it jumps away somewhere before the next signal.
-    return np.where(np.abs(excess(allowed)) < TIE / 100, (allowed + excluded) / 2, smooth)
+    jumps = (np.abs(excess(allowed)) < TIE / 100) & (np.maximum(allowed, excluded) < _SMOOTH_FROM)
+    return np.where(jumps, (allowed + excluded) / 2, smooth)

@@ -8,7 +8,7 @@ costs the same for any number of events, and one compiled fit serves every detec
 import hashlib
 import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -109,6 +109,13 @@ class Toys:
         """The mean of the background-only toys: the Asimov data set."""
         counts = np.tile(self._in_cells(self.sizes @ self.backgrounds), (copies, 1))
         return self._runs(counts, np.repeat(self.sizes[:, None], copies, axis=1))
+
+    def fitted_to(self, signal: float) -> "Toys":
+        """With each free background less what it would give up to a signal of this size."""
+        if not (free := np.isinf(self.sigmas)).any():
+            return self
+        fitted = np.ravel(self.expected(1).fit(signal).backgrounds)
+        return replace(self, sizes=np.where(free, fitted, self.sizes))
 
     def background_blocks(self, count: int, stream: int = 0) -> Iterator[Runs]:
         """Background-only toys, each with a new auxiliary measurement of each constrained size."""

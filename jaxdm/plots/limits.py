@@ -2,7 +2,9 @@
 
 import textwrap
 from collections.abc import Mapping
+from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import NDArray
@@ -45,11 +47,13 @@ def plot_limits(
     """
     if isinstance(limits, UpperLimits) and np.ndim(limits.cross_section) > 1:
         raise InputError("A plot shows one run, not a batch. Pick one first: limits[0].")
+    if ax is None:
+        _, ax = plt.subplots(figsize=(5.6, 4.8), layout="constrained")
     ax = axes_or_new(ax)
     is_first = not ax.lines
     ax.set(xscale="log", yscale="log", xlabel=MASS_LABEL, ylabel=_CROSS_SECTION_LABEL)
     # The title names the first curve's interaction, and a label any other.
-    interaction = _wrapped(str(limits.interaction))
+    interaction = _wrapped(plain_label(limits.interaction), _LABEL_WIDTH - 8)
     if is_first:
         ax.set_title(interaction, loc="left", fontsize="medium")
     name = limits.description if label is None else f"{label}: {limits.description}"
@@ -69,13 +73,12 @@ def plot_limits(
     _draw_overlays(ax, overlays or {})
     plain_mass_ticks(ax)
     _frame_curves(ax)
+    _add_legend(ax)
     return ax
 
 
-def _wrapped(text: str) -> str:
-    return "\n".join(
-        map(plain_label, textwrap.wrap(plain_label(text).replace(r"\$", "$"), _LABEL_WIDTH))
-    )
+def _wrapped(label: str, width: int) -> str:
+    return textwrap.fill(label, width, break_on_hyphens=False)
 
 
 def _by_mass(masses: NDArray, *curves: NDArray) -> list[NDArray]:
@@ -91,7 +94,7 @@ def _draw_observed(ax: Axes, limits: UpperLimits, name: str, *, has_band: bool) 
     masses, curve = _by_mass(limits.masses, limits.cross_section)
     colour = "black" if has_band else _next_colour(ax)
     marker = "o" if np.isfinite(curve).sum() < 12 else ""
-    ax.plot(masses, curve, color=colour, marker=marker, markersize=4, label=_wrapped(name))
+    ax.plot(masses, curve, color=colour, marker=marker, markersize=4, label=plain_label(name))
     if not has_band:
         ax.fill_between(masses, curve, np.maximum(curve, 1.0), color=colour, alpha=0.12, lw=0)
     if limits.unconstrained is not None and limits.power_constrained.any():
@@ -104,7 +107,9 @@ def _draw_observed(ax: Axes, limits: UpperLimits, name: str, *, has_band: bool) 
 
 def _draw_expected(ax: Axes, expected: ExpectedLimits, name: str) -> None:
     masses, columns = expected.masses, expected.columns()
-    ax.plot(*_by_mass(masses, expected.median), color="black", ls="--", lw=1, label=_wrapped(name))
+    ax.plot(
+        *_by_mass(masses, expected.median), color="black", ls="--", lw=1, label=plain_label(name)
+    )
     for layer, (share, colour) in enumerate(_BANDS):
         band = _by_mass(masses, columns[f"lower_{share}"], columns[f"upper_{share}"])
         ax.fill_between(*band, color=colour, lw=0, zorder=-layer, label=f"{share}% expected")
@@ -118,7 +123,7 @@ def _draw_overlays(ax: Axes, overlays: Mapping[str, tuple[Numbers, Numbers]]) ->
     ax.set_xmargin(0.02)
     shown = ax.get_xlim()
     for name, curve in overlays.items():
-        ax.plot(*curve, color=_next_colour(ax), lw=1.2, label=_wrapped(name))
+        ax.plot(*curve, color=_next_colour(ax), lw=1.2, label=plain_label(name))
     if overlays:
         ax.set_xlim(shown)
 
@@ -134,13 +139,12 @@ def _frame_curves(ax: Axes) -> None:
     curves = [own for own in curves if own.size]
     top = max(min(own.max(), own.min() * 10**_DECADES_SHOWN) for own in curves)
     ax.set_ylim(min(own.min() for own in curves) / 2, top * 3)
-    # Below the axes no legend can cover a curve.
-    labels = ax.get_legend_handles_labels()[1]
-    columns = 2 if len(labels) > 3 and max(map(len, labels)) < 60 else 1
-    ax.legend(
-        frameon=False,
-        fontsize="small",
-        loc="upper center",
-        bbox_to_anchor=(0.5, -0.16),
-        ncols=columns,
-    )
+
+
+def _add_legend(ax: Axes) -> None:
+    """Below the axes, where it can cover no curve."""
+    handles, labels = ax.get_legend_handles_labels()
+    columns = 1 if len(labels) <= 3 else 2
+    labels = [_wrapped(label, _LABEL_WIDTH // columns) for label in labels]
+    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.17), "ncols": columns}
+    ax.legend(handles, labels, frameon=False, fontsize="small", **place)

@@ -185,10 +185,10 @@ def test_a_large_signal_gets_a_narrow_interval():
 
 
 def test_a_free_background_that_looks_like_the_signal_leaves_all_events_to_it():
-    limits = limits_of(Dataset.binned(with_flat(1, "free"), [2, 50], [[400], [400]]))
+    limits = limits_of(Dataset.binned(with_flat(1, "free"), [2, 50], [[400], [330]]))
     assert limits.ok.all()
     assert not limits.lower.any()
-    assert np.all((limits.signal_events > 400) & (limits.signal_events < 400 + 2 * 20))
+    assert_allclose(limits.signal_events[:, 0], stats.gamma([401, 331]).ppf(0.9), rtol=0.015)
 
 
 def test_events_that_nothing_can_give_are_left_out_with_a_warning():
