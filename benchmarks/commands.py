@@ -13,7 +13,9 @@ JAXDM = Path(sys.executable).with_name("jaxdm")
 
 def measure() -> list[tuple[str, float, str]]:
     with tempfile.TemporaryDirectory() as folder:
-        environment = {**os.environ, "JAXDM_CACHE_DIR": str(Path(folder) / "cache")}
+        # Neither a cache nor a setting of the user's may shorten a first run.
+        environment = {key: x for key, x in os.environ.items() if not key.startswith("JAX")}
+        environment["JAXDM_CACHE_DIR"] = str(Path(folder) / "cache")
 
         def seconds(*command: object, repeats: int = 1) -> float:
             times = []
@@ -35,7 +37,6 @@ def measure() -> list[tuple[str, float, str]]:
             "repeated jaxdm analyze": seconds(*analyze, repeats=3),
             "first jaxdm fit": seconds(*fit),
             "repeated jaxdm fit": seconds(*fit),
-            "cold jaxdm reproduce --quick": seconds(JAXDM, "reproduce", "--quick", "--no-cache"),
             "cold jaxdm reproduce": seconds(JAXDM, "reproduce", "--no-cache"),
         }
     return [

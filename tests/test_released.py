@@ -13,6 +13,8 @@ from tests import released
 pytestmark = pytest.mark.filterwarnings("ignore::jaxdm.JaxdmWarning")
 
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# Where *arguments take the old positional ones, which a signature cannot show.
+_TESTED_BY_A_CALL = {"jaxdm:upper_limits": {"": ["masses"]}}
 
 
 def record(name):
@@ -60,7 +62,14 @@ def test_names_keep_their_arguments_defaults_and_attributes(path, old):
         old = {name: member for name, member in old.items() if name}
     assert old.keys() - new.keys() == set()
     faults = {name: list(broken_calls(own, new[name] or [])) for name, own in old.items() if own}
-    assert {name: own for name, own in faults.items() if own} == {}
+    assert {name: own for name, own in faults.items() if own} == _TESTED_BY_A_CALL.get(path, {})
+
+
+def test_limits_still_take_their_masses_second():
+    data = jaxdm.Dataset(jaxdm.Detector("Ge76", 1e4, (0, 100)), [])
+    for given in ((data, [20, 50]), ([data], np.array([20, 50])), ({"ge": data}, (20, 50))):
+        assert jaxdm.upper_limits(*given, method="poisson").masses.tolist() == [20, 50]
+    assert jaxdm.upper_limits(datasets=data, masses=[20], method="poisson").masses.tolist() == [20]
 
 
 def test_a_study_keeps_its_attributes():
