@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import check_outputs, refuse_options
+from jaxdm.cli.options import check_outputs, interaction_option, refuse_options
 from jaxdm.cli.study_output import resumable, runner_options
 from jaxdm.core.errors import InputError
 
@@ -30,6 +30,7 @@ _FILE = click.Path(path_type=Path)
     multiple=True,
     help="Add a fit: uncertain-halo, free-halo, or a .py file, which is run. May be repeated.",
 )
+@interaction_option
 @click.option("--sample", is_flag=True, help="Add each fit's posterior.")
 @click.option("--confidence", type=float, help="Of every interval.  [default: 0.683]")
 @click.option("--mass", type=float, help="A known WIMP mass in GeV, for real data.")
@@ -58,8 +59,8 @@ def compare(
     """Set the estimators beside likelihood fits, on the same events.
 
     FILE is an analysis file, for real data, or a study file, for the very same toys. The usual
-    methods are the study file's, or else chi2, score and fixed-halo. If a study is stopped, the
-    same command resumes it.
+    methods are the study file's, or else chi2, score and fixed-halo; for a study of whole
+    detectors, projection and fixed-halo. If a study is stopped, the same command resumes it.
     """
     from jaxdm.cli import compare_output as shown
     from jaxdm.cli.output import print_json, print_text
@@ -74,7 +75,7 @@ def compare(
         changes = {}
     else:
         refuse_options("mass mass_error", "a study sets its masses and their source in its file.")
-        keys = ("toys", "seed", "keep_toys", "confidence")
+        keys = ("toys", "seed", "keep_toys", "confidence", "interaction")
         changes = {key: given.pop(key) for key in keys if key in given}
         out = out or file.with_name(f"{file.stem}-compare.nc")
     check_outputs(file, out, plot, overwrite=overwrite, resumes=not is_data)

@@ -12,6 +12,7 @@ from jaxdm.cli import study_output as shown
 from jaxdm.cli.output import number, print_table, print_text
 from jaxdm.studies.fit_method import Likelihood
 from jaxdm.studies.methods import Method
+from jaxdm.studies.results import VISIBLE, checked_quantity, interaction_of
 
 _TITLES = {"mass": "Mass [GeV]", "cross_section": "Cross section [cm²]", "fp2": "|f_p|² [GeV⁻⁴]"}
 _PARTS = ("value", "lower", "upper", "width", "status")
@@ -23,10 +24,14 @@ _LEGEND = (
 )
 
 
+def _held(result: xr.Dataset) -> dict[str, str]:
+    return {name: title for name, title in _TITLES.items() if f"{name}_value" in result}
+
+
 def data_json(result: xr.Dataset) -> dict[str, Any]:
     def entry(row: xr.Dataset) -> dict[str, Any]:
         estimates = {
-            name: {part: row[f"{name}_{part}"].item() for part in _PARTS} for name in _TITLES
+            name: {part: row[f"{name}_{part}"].item() for part in _PARTS} for name in _held(result)
         }
         return {**estimates, "seconds": row["seconds"].item(), "note": row["note"].item()}
 
@@ -37,6 +42,7 @@ def data_json(result: xr.Dataset) -> dict[str, Any]:
     return {
         "methods": {method: entry(result.sel(estimator=method)) for method in methods},
         "datasets": {name: counts(result.sel(dataset=name)) for name in names},
+        "interaction": interaction_of(result),
         "confidence": result.attrs["confidence"],
         "notes": json.loads(result.attrs["notes"]),
     }
@@ -46,8 +52,10 @@ def print_data(result: xr.Dataset) -> None:
     content = data_json(result)
     methods = content["methods"]
     counts = ([name, *own.values()] for name, own in content["datasets"].items())
-    print_table("Data", ["name", "events", "outside"], counts)
-    for quantity, title in _TITLES.items():
+    print_table(
+        f"Data, analysed as {content['interaction']}", ["name", "events", "outside"], counts
+    )
+    for quantity, title in _held(result).items():
         rows = (
             [method, *(number(own[x]) for x in _PARTS[:3]), _whole(own["width"]), own["status"]]
             for method, entry in methods.items()
@@ -66,34 +74,35 @@ def _whole(share: float) -> str:
 
 def study_json(result: xr.Dataset, methods: Sequence[Method]) -> dict[str, Any]:
     settings = {key: result.attrs[key] for key in ("toys", "seed", "confidence")}
+    settings["interaction"] = interaction_of(result)
     return {**settings, "points": list(_records(result)), "notes": _study_notes(methods)}
 
 
 def _records(result: xr.Dataset) -> Iterator[dict[str, Any]]:
     """The study's records, whose ``status_count`` is the coupling's, with the mass's too."""
-    counts = result["mass_status_count"].broadcast_like(result["fp_status_count"])
+    counts = result["mass_status_count"].broadcast_like(result["cross_section_status_count"])
     of_mass = shown.records(result.assign(fp_status_count=counts))
     for record, other in zip(shown.records(result), of_mass, strict=True):
         yield {**record, "mass_status_count": other["status_count"]}
 
 
 def print_study(result: xr.Dataset, methods: Sequence[Method]) -> None:
-    level = f"{result.attrs['toys']:,} toys a point, {result.attrs['confidence']:.1%} intervals"
+    level, coupling = shown.heading(result), checked_quantity(result)
     for quantity, title, part in (
         ("mass", "Mass", result.isel(coupling_target=[0])),
-        ("fp", "|f_p|", result),
+        (coupling, shown.SYMBOLS[coupling], result),
     ):
-        varied = shown.varied_dimensions(part["fp_median"])
+        varied = shown.varied_dimensions(part["cross_section_median"])
         dims = [*(dim for dim in varied if dim != "estimator"), "estimator"]
         rows = [
             [*(shown.cell(record[dim]) for dim in dims), *_cells(record, quantity)]
             for record in itertools.islice(_records(part), shown.MAX_ROWS)
         ]
-        total = part["fp_median"].size
+        total = part["cross_section_median"].size
         cut = f"; the first {len(rows)} of {total:,} rows" if len(rows) < total else ""
         headers = [*dims[:-1], "method", "bias", "width", "coverage", "ms a toy", "not ok"]
         print_table(f"{title}: {level}{cut}", headers, rows)
-    for note in (*_LEGEND, *_study_notes(methods)):
+    for note in (*_LEGEND, *[shown.VISIBLE_NOTE] * (coupling == VISIBLE), *_study_notes(methods)):
         print_text(note)
 
 

@@ -20,12 +20,13 @@ def _interaction(text: str) -> Any:
     from jaxdm.physics.interactions import SpinDependent, SpinIndependent
 
     kinds = {"spin-independent": SpinIndependent, "spin-dependent": SpinDependent}
-    kind, _, listed = _SHORT_NAMES.get(text.lower(), text).partition(":")
+    name, _, changes = text.partition(":")
+    kind, _, implied = _SHORT_NAMES.get(name.lower(), name).partition(":")
     if kind not in kinds:
         raise unknown_name("interaction", kind, [*kinds, *_SHORT_NAMES])
     known = ["proton", "neutron", *["structure"] * (kind == "spin-dependent")]
     given: dict[str, Any] = {}
-    for entry in filter(None, listed.split(",")):
+    for entry in filter(None, f"{implied},{changes}".split(",")):
         key, _, value = map(str.strip, entry.partition("="))
         if key not in known:
             raise unknown_name("setting", key, known)

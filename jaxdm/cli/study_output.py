@@ -11,11 +11,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxdm.cli.output import number
+from jaxdm.core.progress import clock_hidden
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MAX_ROWS = 200
+SYMBOLS = {"fp": "|f_p|", "cross_section": "σ", "visible_cross_section": "visible σ"}
+VISIBLE_NOTE = (
+    "The visible σ is judged by the true cross section times the share of WIMPs that are fast "
+    "enough for the method to see."
+)
 _INTERRUPTED = 130
 
 
@@ -49,7 +55,8 @@ def resumable() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        click.echo("Stopped. The finished points are kept: the same command resumes.", err=True)
+        with clock_hidden():
+            click.echo("Stopped. The finished points are kept: the same command resumes.", err=True)
         if signals:
             # An ordinary exit would wait for the threads that are still compiling or computing.
             os._exit(_INTERRUPTED)
@@ -63,19 +70,27 @@ def records(result: "xr.Dataset") -> Iterator[dict[str, Any]]:
     """One flat record for each point, method and coupling target, with failures by status."""
     import numpy as np
 
-    template = result["fp_median"]
+    template = result["cross_section_median"]
     scalars = {
         str(name): variable.broadcast_like(template).transpose(*template.dims).values
         for name, variable in result.data_vars.items()
         if set(variable.dims) <= set(template.dims)
     }
     labels = {str(dim): result[dim].values.tolist() for dim in template.dims}
-    counts, statuses = result["fp_status_count"].values, result["status"].values.tolist()
+    coupling = "fp" if "fp_status_count" in result else "cross_section"
+    counts, statuses = result[f"{coupling}_status_count"].values, result["status"].values.tolist()
     for place in np.ndindex(template.shape):
         record = {dim: labels[dim][index] for dim, index in zip(labels, place, strict=True)}
         record |= {name: values[place].item() for name, values in scalars.items()}
         by_status = zip(statuses, counts[place].tolist(), strict=True)
         yield {**record, "status_count": {name: count for name, count in by_status if count}}
+
+
+def heading(result: "xr.Dataset") -> str:
+    from jaxdm.studies.results import interaction_of
+
+    toys, confidence = result.attrs["toys"], result.attrs["confidence"]
+    return f"{toys:,} toys a point, {confidence:.1%} intervals, {interaction_of(result)}"
 
 
 def varied_dimensions(array: "xr.DataArray") -> list[str]:

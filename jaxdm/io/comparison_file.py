@@ -6,10 +6,10 @@ from typing import Any
 
 from jaxdm.core.errors import InputError
 from jaxdm.io.analysis_file import Analysis, read_analysis
-from jaxdm.io.messages import located
-from jaxdm.io.study_file import study_arguments
+from jaxdm.io.study_file import located_study, study_arguments
 from jaxdm.io.toml_files import read_toml
-from jaxdm.studies.comparison import DEFAULT_METHODS
+from jaxdm.studies.axes import holds_detectors
+from jaxdm.studies.comparison import DEFAULT_METHODS, DETECTOR_METHODS
 from jaxdm.studies.study import Study
 
 
@@ -18,8 +18,8 @@ def read_comparison(
 ) -> Analysis | Study:
     """What ``compare`` takes: real data if the file has ``[[dataset]]`` tables, else a study.
 
-    Unless a study says otherwise, its methods are chi2, score and fixed-halo, and its mass is from
-    the ``"same"`` data as the coupling.
+    Unless a study says otherwise, its methods are the default ones of ``compare``, and its mass
+    is from the ``"same"`` data as the coupling.
 
     Args:
         models: results of ``read_model``, which a study's methods may name.
@@ -29,10 +29,9 @@ def read_comparison(
         if changes:
             raise InputError(f"{path} holds real data, so {', '.join(changes)} cannot be set.")
         return read_analysis(path)
-    defaults: dict[str, Any] = {"methods": DEFAULT_METHODS, "mass_sources": "same"}
-    arguments = defaults | study_arguments(path, models) | changes
-    with located(path):
-        return Study(**arguments)
+    arguments = study_arguments(path, models) | changes
+    methods = DETECTOR_METHODS if holds_detectors(arguments.get("detectors")) else DEFAULT_METHODS
+    return located_study(path, {"methods": methods, "mass_sources": "same", **arguments})
 
 
 def holds_data(path: str | Path) -> bool:

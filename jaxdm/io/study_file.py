@@ -7,16 +7,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, located
 from jaxdm.core.validation import positive, whole_number
 from jaxdm.estimators.mass import METHODS as ESTIMATORS
 from jaxdm.io import specs
-from jaxdm.io.messages import located
-from jaxdm.io.toml_files import Spec, read_spec, validated
+from jaxdm.io.analysis_file import read_analysis
+from jaxdm.io.toml_files import Spec, read_spec, read_toml, resolve_path, validated
 from jaxdm.studies.axes import OTHER_SETS
 from jaxdm.studies.fit_method import Likelihood, as_method
 from jaxdm.studies.methods import Estimator, Method
-from jaxdm.studies.shapes import BackgroundShape
+from jaxdm.studies.shapes import BackgroundShape, Shapes, shapes_label
 from jaxdm.studies.study import MAX_POINTS, Study
 
 FORMAT_VERSION = 1
@@ -58,33 +58,54 @@ class LogRange(Spec):
         return np.geomspace(positive("start", self.start), positive("stop", self.stop), self.count)
 
 
-class ShapeSpec(specs.FileOptions):
-    kind: Literal["exponential", "constant", "tabulated", "none"] = "exponential"
+Uncertainty = Annotated[float | str, specs.one_of('a number or "free"', {float: float, str: str})]
+
+
+class ShapeSpec(specs.CurveOptions):
+    """One shape, or several as its ``parts``."""
+
+    kind: Literal["exponential", "constant", "tabulated", "line", "none"] = "exponential"
+    name: str | None = None
     window: specs.Pair | None = None
     scale: float | None = None
     table: specs.Rows | None = None
     file: str | None = None
-    value_column: specs.Column | None = None
     fraction: float | None = None
+    energy: float | None = None
+    width: float | None = None
+    weight: float | None = None
+    uncertainty: Uncertainty | None = None
+    parts: list[Annotated["ShapeSpec", _named_by("kind")]] | None = None
 
-    def build(self, folder: Path) -> BackgroundShape | None:
+    def build(self, folder: Path) -> Shapes:
+        given = self.model_fields_set & set(ShapeSpec.model_fields) - {"name"}
+        if self.parts is not None:
+            if extra := given - {"parts"}:
+                raise InputError(f"A background with parts has no {extra.pop()}. Give it to one.")
+            return tuple(part.shape(folder, part.name) for part in self.parts)
         if self.kind == "none":
-            if extra := self.model_fields_set & set(ShapeSpec.model_fields) - {"kind"}:
+            if extra := given - {"kind"}:
                 raise InputError(f'A background of kind "none" has no {extra.pop()}. Remove it.')
             return None
-        source = specs.given(self, "file", "table", "value_column", *specs.FileOptions.model_fields)
+        return self.shape(folder, None)
+
+    def shape(self, folder: Path, name: str | None) -> BackgroundShape:
+        if self.parts is not None:
+            raise InputError("A part of a background has no parts of its own. List them all once.")
+        source = specs.given(self, "file", "table", *specs.CurveOptions.model_fields)
         table = None
         if source:
             spec = validated(specs.TabulatedBackgroundSpec, {"events": 1, **source}, "background")
             curve: Any = spec.build(folder)
             table = np.column_stack([curve.table.x, curve.table.y])
-        return BackgroundShape(self.kind, self.window, self.scale, table, self.fraction)
+        options = specs.given(self, "window", "scale", "fraction", "energy", "width", "weight")
+        options |= {"table": table, "uncertainty": self.uncertainty, "name": name}
+        return BackgroundShape(self.kind, **options)
 
 
 class BackgroundEntry(ShapeSpec):
     """A shape for all data sets, except those listed under ``datasets``."""
 
-    name: str | None = None
     datasets: dict[str, Annotated[ShapeSpec, _named_by("kind")]] = Field(default_factory=dict)
 
 
@@ -166,8 +187,29 @@ Window = Annotated[
 ]
 
 
+_BY_NAME = dict[
+    str,
+    Annotated[
+        str | DetectorOptions,
+        specs.one_of("an analysis file or a target's options", {str: str, dict: DetectorOptions}),
+    ],
+]
+Detectors = Annotated[
+    str | _BY_NAME,
+    specs.one_of("an analysis file, or a table of them or of options", {str: str, dict: _BY_NAME}),
+]
+
+
+def _detectors(spec: Any, folder: Path) -> Any:
+    if isinstance(spec, dict):
+        return {key: _detectors(own, folder) for key, own in spec.items()}
+    if isinstance(spec, str):
+        return read_analysis(resolve_path(spec, folder), require_data=False)
+    return spec.options(folder)
+
+
 class StudySpec(DetectorOptions):
-    masses: Masses
+    masses: Masses | None = None
     background_fractions: Annotated[list[float], OneOrMore] | None = None
     backgrounds: (
         Annotated[list[Annotated[BackgroundEntry, _named_by("kind")]], OneOrMore] | None
@@ -184,8 +226,10 @@ class StudySpec(DetectorOptions):
     coupling_targets: Annotated[list[str], OneOrMore] | None = None
     cross_section: float | None = None
     mass_error: float | None = None
-    background_uncertainty: float | None = None
-    detectors: dict[str, DetectorOptions] = Field(default_factory=dict)
+    background_uncertainty: Uncertainty | None = None
+    detectors: Detectors | None = None
+    interaction: specs.InteractionSpec | None = None
+    fluctuate: bool | None = None
     toys: int | None = None
     seed: int | None = None
     confidence: float | None = None
@@ -193,7 +237,10 @@ class StudySpec(DetectorOptions):
 
     def arguments(self, folder: Path, models: Mapping[str, Any]) -> dict[str, Any]:
         arguments = specs.given(self, *StudySpec.model_fields) | self.options(folder)
-        arguments["detectors"] = {key: own.options(folder) for key, own in self.detectors.items()}
+        if self.detectors is not None:
+            arguments["detectors"] = _detectors(self.detectors, folder)
+        if self.interaction is not None:
+            arguments["interaction"] = specs.build_interaction(self.interaction)
         if isinstance(self.masses, LogRange):
             arguments["masses"] = self.masses.values()
         if self.methods is not None:
@@ -210,7 +257,7 @@ class StudySpec(DetectorOptions):
 def _background(entry: BackgroundEntry, folder: Path) -> tuple[str, Any]:
     shapes = {key: own.build(folder) for key, own in entry.datasets.items()}
     common = entry.build(folder)
-    label = "mixed" if shapes else "none" if common is None else common.label
+    label = "mixed" if shapes else shapes_label(common)
     return entry.name or label, {OTHER_SETS: common, **shapes}
 
 
@@ -222,14 +269,27 @@ def _labelled(what: str, entries: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def read_study(path: str | Path, **changes: Any) -> Study:
-    """The study that a TOML file describes. ``changes``, such as ``toys=100``, replace its keys."""
-    arguments = study_arguments(path)
+    """The study that a TOML file describes. ``changes``, such as ``toys=100``, replace its keys.
+
+    An analysis file gives a study of its detectors, for which ``masses`` must be among the changes.
+    """
+    return located_study(path, study_arguments(path) | changes)
+
+
+def located_study(path: str | Path, arguments: dict[str, Any]) -> Study:
     with located(path):
-        return Study(**arguments | changes)
+        if "masses" not in arguments:
+            raise InputError(
+                "The true masses are missing. Add masses = [50] to a study file, or give --mass "
+                "(masses= in Python)."
+            )
+        return Study(**arguments)
 
 
 def study_arguments(path: str | Path, models: Sequence[Any] = ()) -> dict[str, Any]:
     """What the file gives ``Study``. Its methods may name these loaded models."""
+    if "dataset" in read_toml(path):
+        return {"detectors": read_analysis(path, require_data=False)}
     spec = read_spec(path, StudySpec, format_version=FORMAT_VERSION)
     with located(path):
         return spec.arguments(Path(path).parent, {model.name: model for model in models})

@@ -10,16 +10,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from jaxdm.core.errors import unknown_name, warn
+from jaxdm.core.errors import InputError, unknown_name, warn
 from jaxdm.core.estimate import Status
-from jaxdm.plots.figures import COLOURS, CROSS_SECTION_LABEL, MASS_LABEL, axes_or_new, plain_label
+from jaxdm.plots.figures import COLOURS, MASS_LABEL, axes_or_new, wrapped_label
+from jaxdm.studies.results import checked_quantity, interaction_of
 
 _AXIS_LABELS = {
     "mass": MASS_LABEL,
-    "cross_section": CROSS_SECTION_LABEL,
+    "cross_section": r"Cross section $\sigma$ [cm$^2$]",
     "fp2": r"$|f_\mathrm{p}|^2$ [GeV$^{-4}$]",
 }
-_SYMBOLS = {"mass": "Mass", "fp": r"$|f_\mathrm{p}|$"}
+_SYMBOLS = {
+    "mass": "Mass",
+    "fp": r"$|f_\mathrm{p}|$",
+    "cross_section": r"$\sigma$",
+    "visible_cross_section": r"Visible $\sigma$",
+}
 _STATISTICS = {
     "deviation": "bias of the median",
     "width": "interval width",
@@ -43,10 +49,12 @@ def plot_comparison(result: xr.Dataset) -> Figure:
 
 def _data_figure(result: xr.Dataset) -> Figure:
     size = (11.0, 1.2 + 0.45 * result.sizes["estimator"])
-    figure, panels = plt.subplots(1, 3, sharey=True, figsize=size, layout="constrained")
-    for quantity, ax in zip(_AXIS_LABELS, panels, strict=True):
-        plot_estimates(result, quantity, ax)
-    figure.suptitle(f"{result.attrs['confidence']:.1%} intervals; arrows mark open ends")
+    held = [quantity for quantity in _AXIS_LABELS if f"{quantity}_value" in result]
+    figure, panels = plt.subplots(1, len(held), sharey=True, figsize=size, layout="constrained")
+    for quantity, ax in zip(held, panels, strict=True):
+        plot_estimates(result, quantity, ax).set_title("")
+    level = f"{result.attrs['confidence']:.1%} intervals; arrows mark open ends"
+    figure.suptitle(wrapped_label(f"{interaction_of(result)}; {level}", 110))
     return figure
 
 
@@ -54,7 +62,9 @@ def plot_estimates(result: xr.Dataset, quantity: str = "mass", ax: Axes | None =
     """Each method's ``"mass"``, ``"cross_section"`` or ``"fp2"`` on real data."""
     if quantity not in _AXIS_LABELS:
         raise unknown_name("quantity", quantity, _AXIS_LABELS)
-    ax = axes_or_new(ax)
+    if f"{quantity}_value" not in result:
+        raise InputError(f"This result, {interaction_of(result)}, has no {quantity} on real data.")
+    ax = _titled(ax, result)
     numbers = np.array([result[f"{quantity}_{part}"] for part in ("value", "lower", "upper")])
     drawable = numbers[np.isfinite(numbers) & (numbers > 0)]
     left, right = (drawable.min() / 1.5, drawable.max() * 1.5) if drawable.size else (1.0, 10.0)
@@ -73,7 +83,13 @@ def plot_estimates(result: xr.Dataset, quantity: str = "mass", ax: Axes | None =
             ax.text(0.5, height, text, transform=where, ha="center", va="center", size="small")
     ax.set(xscale="log", xlim=(left, right), xlabel=_AXIS_LABELS[quantity])
     _tidy_log_axis(ax, drawable.size > 0)
-    _label_rows(ax, result["estimator"].values.tolist())
+    _label_rows(ax, [wrapped_label(label, 32) for label in result["estimator"].values])
+    return ax
+
+
+def _titled(ax: Axes | None, result: xr.Dataset) -> Axes:
+    ax = axes_or_new(ax)
+    ax.set_title(wrapped_label(interaction_of(result), 50), fontsize="small")
     return ax
 
 
@@ -89,32 +105,40 @@ def _tidy_log_axis(ax: Axes, has_numbers: bool) -> None:
 
 
 def _label_rows(ax: Axes, labels: list[str]) -> None:
-    ax.set_yticks(range(len(labels)), map(plain_label, labels))
+    ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def _study_figure(result: xr.Dataset) -> Figure:
     setups = len(_setups(result))
-    if (points := result["fp_median"].size // result.sizes["estimator"]) > setups:
+    if (points := _medians(result).size // result.sizes["estimator"]) > setups:
         warn(f"The figure shows the first {setups} of {points} set-ups. Select others with .sel.")
-    height = 1.6 + 2 * max(1.3, setups * (0.12 + 0.075 * result.sizes["estimator"]))
+    lines = max(label.count("\n") + 1 for label in _setup_labels(_setups(result)))
+    height = 1.8 + 2 * max(
+        1.3, setups * max(0.12 + 0.075 * result.sizes["estimator"], 0.17 * lines)
+    )
     figure, panels = plt.subplots(2, 4, sharey=True, figsize=(11.5, height), layout="constrained")
-    names = list(map("_".join, itertools.product(_SYMBOLS, _STATISTICS)))
-    for ax, name in zip(panels.flat, [*names[:-1], "seconds_per_toy"], strict=True):
-        plot_statistic(result, name, ax)
+    quantities = "mass", checked_quantity(result)
+    names = list(map("_".join, itertools.product(quantities, _STATISTICS)))
+    last = "seconds_per_toy" if "seconds_per_toy" in result else names[-1]
+    for ax, name in zip(panels.flat, [*names[:-1], last], strict=True):
+        plot_statistic(result, name, ax).set_title("")
     handles, labels = panels[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    columns = 5 if max(map(len, labels)) < 20 else 3
+    title = wrapped_label(interaction_of(result), 110)
+    place: dict[str, Any] = {"loc": "outside upper center", "ncols": columns}
+    figure.legend(handles, labels, title=title, frameon=False, **place)
     return figure
 
 
 def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | None = None) -> Axes:
     """One statistic of a study by set-up and method, with its Monte Carlo errors.
 
-    ``name`` is ``"seconds_per_toy"``, or ``"mass"`` or ``"fp"`` followed by ``"_deviation"``,
-    ``"_width"``, ``"_coverage"`` or ``"_failed"``.
+    ``name`` is ``"seconds_per_toy"``, or a quantity such as ``"mass"`` or ``"fp"`` followed by
+    ``"_deviation"``, ``"_width"``, ``"_coverage"`` or ``"_failed"``.
     """
-    ax = axes_or_new(ax)
     values, errors, label = _statistic(result, name)
+    ax = _titled(ax, result)
     setups, methods = _setups(result), result["estimator"].values.tolist()
     for index, method in enumerate(methods):
         x, error = (
@@ -126,7 +150,7 @@ def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | N
         finite, marker = np.isfinite(x), _MARKERS[index % len(_MARKERS)]
         error = np.where(np.isfinite(error), error, 0.0)[finite]
         ax.errorbar(
-            x[finite], y[finite], xerr=error, fmt=marker, label=plain_label(method), **style
+            x[finite], y[finite], xerr=error, fmt=marker, label=wrapped_label(method, 36), **style
         )
         if (is_open := x == np.inf).any():
             edge = ax.get_yaxis_transform()
@@ -143,7 +167,7 @@ def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | N
         ax.set_xscale("log")
         _tidy_log_axis(ax, has_numbers=True)
     ax.set_xlabel(label)
-    _label_rows(ax, [", ".join(itertools.starmap(_described, own.items())) for own in setups])
+    _label_rows(ax, _setup_labels(setups))
     return ax
 
 
@@ -155,13 +179,20 @@ def _statistic(result: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArra
     if quantity not in _SYMBOLS or statistic not in _STATISTICS:
         known = map("_".join, itertools.product(_SYMBOLS, _STATISTICS))
         raise unknown_name("statistic", name, [*known, "seconds_per_toy"])
+    if name not in result:
+        checked_quantity(result, quantity)  # says what it has
     label = f"{_SYMBOLS[quantity]}: {_STATISTICS[statistic]} [%]"
     return 100 * result[name], 100 * result[f"{name}_error"], label
 
 
+def _medians(result: xr.Dataset) -> xr.DataArray:
+    """A variable that has all the axes."""
+    return result["fp_median" if "fp_median" in result else "cross_section_median"]
+
+
 def _setups(result: xr.Dataset) -> list[dict[str, Any]]:
     """The coordinates that tell the points apart; of a single point, its mass."""
-    sizes = result["fp_median"].sizes
+    sizes = _medians(result).sizes
     varied = [str(dim) for dim, size in sizes.items() if size > 1 and dim != "estimator"] or [
         "mass"
     ]
@@ -171,6 +202,11 @@ def _setups(result: xr.Dataset) -> list[dict[str, Any]]:
 
 def _at(array: xr.DataArray, place: dict[str, Any]) -> float:
     return array.sel({dim: x for dim, x in place.items() if dim in array.dims}).item()
+
+
+def _setup_labels(setups: list[dict[str, Any]]) -> list[str]:
+    texts = (", ".join(itertools.starmap(_described, own.items())) for own in setups)
+    return [wrapped_label(text, 36) for text in texts]
 
 
 def _described(dim: str, value: Any) -> str:

@@ -1,6 +1,7 @@
 """What every plot shares: axes, colours, plain labels and saving."""
 
 import io
+import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -41,6 +42,11 @@ def plain_label(text: object) -> str:
     """A user's name as Matplotlib must get it to draw it as it is, in a legend too."""
     label = "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
     return f" {label}" if label.startswith("_") else label
+
+
+def wrapped_label(text: object, width: int) -> str:
+    """``plain_label`` in lines of this many characters, and cut short after three."""
+    return "\n".join(map(plain_label, textwrap.wrap(str(text), width, max_lines=3)))
 
 
 def require_figure_path(path: str | Path, *, overwrite: bool) -> Path:

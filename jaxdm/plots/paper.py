@@ -10,7 +10,7 @@ from matplotlib.ticker import FixedLocator, NullFormatter, ScalarFormatter
 
 from jaxdm.plots.figures import COLOURS, ENERGY_LABEL, MASS_LABEL, axes_or_new
 from jaxdm.studies.paper.reproduction import Reproduction
-from jaxdm.studies.paper.setups import GERMANIUM, KNOWN, LARGE, RECONSTRUCTED, SILICON, Setup
+from jaxdm.studies.paper.setups import GERMANIUM, KNOWN, LARGE, RECONSTRUCTED, SILICON, Family
 
 _STYLES: dict[float, dict[str, Any]] = {
     0.0: {"color": COLOURS[2], "marker": "o"},
@@ -31,7 +31,7 @@ _FP2_UNIT = 1e-17
 
 
 class _Panel(NamedTuple):
-    setup: Setup
+    setup: Family
     fractions: Sequence[float] = _USUAL
     target: str = GERMANIUM
 
@@ -159,7 +159,7 @@ def _rate_product(run: Reproduction, target: str) -> Figure:
     return figure
 
 
-def _with_shapes(setup: Setup, *fractions: Sequence[float]) -> list[_Panel]:
+def _with_shapes(setup: Family, *fractions: Sequence[float]) -> list[_Panel]:
     shapes = zip(("low", "high", "constant"), fractions, strict=True)
     return [_Panel(setup._replace(shape=shape), own) for shape, own in shapes]
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,35 +9,49 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter
 
 from jaxdm.core.errors import InputError, unknown_name
-from jaxdm.plots.figures import COLOURS, MASS_LABEL, axes_or_new, plain_label
+from jaxdm.plots.figures import COLOURS, MASS_LABEL, axes_or_new, plain_mass_ticks, wrapped_label
+from jaxdm.studies.results import USUAL_QUANTITY, checked_quantity, interaction_of
 
 MAX_PANELS = 24
 _SYMBOLS = {
     "mass": r"$m_\chi$",
     "fp": r"$|f_\mathrm{p}|$",
     "fp2": r"$|f_\mathrm{p}|^2$",
-    "cross_section": r"$\sigma_\mathrm{p}$",
+    "cross_section": r"$\sigma$",
+    "visible_cross_section": r"Visible $\sigma$",
 }
 _DRAWN_AXES = ("background_fraction", "mass")
 _LINE_STYLES = ("-", "--", ":", "-.")
 _HIGHEST_SHOWN = 4.0
+_LEGEND: dict[str, Any] = {
+    "title": "Background",
+    "frameon": False,
+    "fontsize": "small",
+    "title_fontsize": "small",
+}
 
 
 def plot_study(
-    result: xr.Dataset, quantity: str = "fp", ax: Axes | None = None, **selection: Any
+    result: xr.Dataset, quantity: str = USUAL_QUANTITY, ax: Axes | None = None, **selection: Any
 ) -> Axes:
     """The median over the truth, in a band between the medians of the bounds.
 
     There is a line for each background fraction. An open band runs off the top.
 
     Args:
-        quantity: ``"fp"``, ``"fp2"``, ``"cross_section"`` or ``"mass"``.
+        quantity: as for ``acceptable_background``, with the same default.
         selection: one label for each other axis that has several, such as ``estimator="score"``.
     """
-    ratios = _selected(_ratios(result, quantity), selection)
+    quantity = checked_quantity(result, quantity)
+    ax = _draw(_selected(_ratios(result, quantity), selection), quantity, ax)
+    ax.set_title(wrapped_label(interaction_of(result), 60), fontsize="small")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **_LEGEND)
+    return ax
+
+
+def _draw(ratios: xr.DataArray, quantity: str, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax)
     finite = ratios.values[np.isfinite(ratios.values)]
     top = 1.05 * max(1.0, min(finite.max(initial=1.0), _HIGHEST_SHOWN), _highest_median(ratios))
@@ -56,27 +69,29 @@ def plot_study(
         if len(masses) == 1:
             ax.vlines(masses, *band, color=colour, alpha=0.4)
     ax.set(xscale="log", xlabel=f"True {MASS_LABEL}", ylabel=f"{_SYMBOLS[quantity]}: median / true")
-    ax.xaxis.set_major_formatter(LogFormatter())
-    ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))
+    plain_mass_ticks(ax)
     ax.set_ylim(max(0.0, finite.min(initial=1.0) - 0.05 * top), top)
-    ax.legend(title="Background", frameon=False, fontsize="small", title_fontsize="small")
     return ax
 
 
-def plot_study_panels(result: xr.Dataset, quantity: str = "fp") -> Figure:
+def plot_study_panels(result: xr.Dataset, quantity: str = USUAL_QUANTITY) -> Figure:
     """``plot_study`` for every combination of the other axes."""
+    quantity = checked_quantity(result, quantity)
     ratios = _ratios(result, quantity)
     others = _other_axes(ratios)
     panels = list(itertools.product(*(ratios[name].values.tolist() for name in others)))
     require_few_panels(len(panels))
     columns = math.ceil(math.sqrt(len(panels)))
     rows = math.ceil(len(panels) / columns)
-    figure = plt.figure(figsize=(5.0 * columns, 3.7 * rows), layout="constrained")
+    figure = plt.figure(figsize=(4.6 * columns + 1, 3.7 * rows), layout="constrained")
     for index, labels in enumerate(panels):
         selection = dict(zip(others, labels, strict=True))
-        ax = plot_study(result, quantity, figure.add_subplot(rows, columns, index + 1), **selection)
+        ax = figure.add_subplot(rows, columns, index + 1)
+        _draw(_selected(ratios, selection), quantity, ax)
         title = ", ".join(f"{name} {label}" for name, label in selection.items())
-        ax.set_title(plain_label(textwrap.shorten(title, 80)), fontsize="small")
+        ax.set_title(wrapped_label(title, 55), fontsize="small")
+    figure.suptitle(wrapped_label(interaction_of(result), 50 * columns), fontsize="medium")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside right center", **_LEGEND)
     return figure
 
 
@@ -89,11 +104,7 @@ def require_few_panels(panels: int) -> None:
 
 
 def _ratios(result: xr.Dataset, quantity: str) -> xr.DataArray:
-    if quantity not in _SYMBOLS:
-        raise unknown_name("quantity", quantity, _SYMBOLS)
     names = [f"{quantity}_{part}" for part in ("median", "lower", "upper")]
-    if not isinstance(result, xr.Dataset) or names[0] not in result:
-        raise InputError("Expected the result of jaxdm.run_study or of jaxdm.load_study.")
     return result[names].to_dataarray("part") / result[f"{quantity}_true"]
 
 

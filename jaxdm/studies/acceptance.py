@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.validation import positive, probability
-from jaxdm.studies.results import QUANTITIES
+from jaxdm.studies.results import QUANTITIES, USUAL_QUANTITY, checked_quantity
 
 CRITERIA = {
     "band": "the median interval holds the truth",
@@ -25,7 +25,7 @@ def acceptable_background(
     result: xr.Dataset,
     criterion: Criterion = "band",
     limit: float | None = None,
-    quantity: str = "fp",
+    quantity: str = USUAL_QUANTITY,
 ) -> xr.DataArray:
     """The largest fraction of the grid that passes, along with all smaller ones; else NaN.
 
@@ -36,7 +36,9 @@ def acceptable_background(
             ``"deviation"``: the median is off by at most ``limit`` (default 0.1);
             ``"coverage"``: the coverage is at least ``limit`` (default 0.5);
             or a function from the result to an array of true and false.
-        quantity: ``"fp"``, ``"fp2"``, ``"cross_section"`` or ``"mass"``.
+        quantity: ``"fp"``, ``"fp2"``, ``"cross_section"``, ``"visible_cross_section"`` or
+            ``"mass"``. By default the visible cross section if the result has one, and else |f_p|
+            or, for an interaction without it, the cross section.
     """
     if "background_fraction" not in getattr(result, "dims", ()):
         raise InputError("Give a study's result that still has its background_fraction axis.")
@@ -45,6 +47,7 @@ def acceptable_background(
         passes, rule = _checked_verdict(criterion(result), limit), "a function of the user's"
     else:
         limit = checked_limit(criterion, limit, quantity)
+        quantity = checked_quantity(result, quantity)
         passes = _passes(result, criterion, limit, quantity)
         passes = passes & (result[f"{quantity}_failed"] <= _MOST_FAILED)
         rule = f"{quantity}: {CRITERIA[criterion].format(limit=limit)}"

@@ -4,13 +4,16 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.validation import energy_window
+from jaxdm.experiment.detector import Detector
+from jaxdm.experiment.naming import named_detectors
 from jaxdm.physics.targets import Target
 from jaxdm.studies.scenario import COUPLING_SET
-from jaxdm.studies.shapes import checked_shape
+from jaxdm.studies.shapes import checked_shapes, shapes_label
 
 MAX_POINTS = 100_000
 OTHER_SETS = "default"
@@ -18,6 +21,11 @@ OTHER_SETS = "default"
 
 Axis = dict[Any, Any]
 """Labels, which become a result's coordinate, with the values that they stand for."""
+
+
+def usual(value: Any) -> Any:
+    """A default argument that ``is`` tells from the same value given by the user."""
+    return type("Usual", (type(value),), {})(value)
 
 
 def as_list(values: Any) -> list[Any]:
@@ -67,6 +75,8 @@ def target_name(target: Any) -> str:
 def targets_axis(targets: Any) -> Axis:
     """``["Si28", "Ge76"]`` is one set of targets; a list of such lists is several."""
     sets = as_list(targets)
+    if any(str(entry).endswith(".toml") for entry in sets):
+        raise InputError("Read the file first: detectors=jaxdm.read_analysis(path).")
     if sets and all(isinstance(entry, str | Target) for entry in sets):
         sets = [sets]
 
@@ -74,6 +84,38 @@ def targets_axis(targets: Any) -> Axis:
         return tuple(axis("targets", names, target_name))
 
     return axis("targets", sets, check, "+".join)
+
+
+def _is_detector(value: Any) -> bool:
+    """Or a data set, which stands for its detector."""
+    return isinstance(getattr(value, "detector", value), Detector)
+
+
+def _entries(value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        return list(value.values())
+    return list(value) if isinstance(value, list | tuple) else []
+
+
+def holds_detectors(value: Any) -> bool:
+    is_analysis = hasattr(value, "detectors") or hasattr(value, "datasets")
+    return is_analysis or _is_detector(value) or any(map(holds_detectors, _entries(value)))
+
+
+def of_files(detectors: Any, what: str, argument: str) -> Any:
+    """The halo or the interaction of the analysis files among the set-ups, if they have one."""
+    found = [getattr(own, what) for own in (detectors, *_entries(detectors)) if hasattr(own, what)]
+    if not eqx.tree_equal(*found or [None]):
+        raise InputError(f"The analysis files differ in their {what}. Give the study {argument}.")
+    return found[0] if found else None
+
+
+def detectors_axis(detectors: Any) -> Axis:
+    """Detectors by name for each set-up. A list or a dict of detectors is one set-up."""
+    entries = _entries(detectors)
+    if not entries or any(map(_is_detector, entries)):
+        detectors = [detectors]
+    return axis("detectors", detectors, named_detectors, "+".join, can_be_labelled=True)
 
 
 def windows_axis(windows: Any, names: Sequence[str]) -> Axis:
@@ -87,14 +129,7 @@ def windows_axis(windows: Any, names: Sequence[str]) -> Axis:
 
 
 def backgrounds_axis(backgrounds: Any, names: Sequence[str]) -> Axis:
-    def check(shape: Any) -> Any:
-        is_none = shape is None or (isinstance(shape, str) and shape == "none")
-        return None if is_none else checked_shape(shape)
-
-    def label(shape: Any) -> str:
-        return "none" if shape is None else shape.label
-
-    return _axis_by_dataset("backgrounds", backgrounds, names, check, label)
+    return _axis_by_dataset("backgrounds", backgrounds, names, checked_shapes, shapes_label)
 
 
 def _axis_by_dataset(
@@ -134,7 +169,7 @@ def _goes_by_dataset(values: Mapping[Any, Any], names: Sequence[str]) -> bool:
     """
     if any(isinstance(value, Mapping) for value in values.values()):
         return False
-    targets = [_target_or_none(key) for key in values if key != OTHER_SETS]
+    targets = [key if key in names else _target_or_none(key) for key in values if key != OTHER_SETS]
     in_study = COUPLING_SET in values or any(target in names for target in targets)
     return in_study or (bool(targets) and all(targets))
 

@@ -63,6 +63,8 @@ def run_chunk(chunk: Chunk) -> ToyResults:
         results.seconds[index] = (time.perf_counter() - start) * len(runs) / padded
         for target, outcome in enumerate(outcomes):
             for quantity, estimate in enumerate(outcome):
+                if estimate is None:
+                    continue
                 place = index, target, quantity
                 results.status[place] = estimate.status
                 for row, numbers in enumerate((estimate.value, estimate.lower, estimate.upper)):

@@ -13,7 +13,9 @@ from jaxdm.core.files import require_writable
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import non_negative, positive, probability, whole_number
 from jaxdm.experiment.dataset import single_run
+from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.halos import checked_halo
+from jaxdm.physics.interactions import checked_interaction
 from jaxdm.studies import axes
 from jaxdm.studies.data_comparison import Data, compare_on_data
 from jaxdm.studies.fit_method import as_method
@@ -23,7 +25,9 @@ from jaxdm.studies.storage import save_study
 from jaxdm.studies.study import Study
 
 DEFAULT_METHODS = ("chi2", "score", "fixed-halo")
-_DATA_OPTIONS = ("halo", "priors", "mass", "mass_error", "confidence", "seed")
+DETECTOR_METHODS = ("projection", "fixed-halo")
+"""The default for whole detectors, which the other estimators seldom take."""
+_DATA_OPTIONS = ("halo", "priors", "mass", "mass_error", "confidence", "seed", "interaction")
 _STUDY_OPTIONS = ("workers", "chunk_size", "client", "finish")
 
 
@@ -44,13 +48,14 @@ def compare(
     as its note. For a study it is that of ``run_study``, with ``seconds_per_toy``.
 
     Args:
-        source: an ``Analysis``, a dict of data sets by name, or a ``Study``.
+        source: an ``Analysis``, data sets as a list or a dict by name, or a ``Study``.
         methods: names, loaded models, ``Estimator`` and ``Likelihood`` objects. The default is
-            chi2, score and fixed-halo, or a study's own if it has others than chi2.
+            chi2, score and fixed-halo; for whole detectors, projection and fixed-halo; or a
+            study's own, if it has others than its default.
         out: a NetCDF file for the result, which ``load_study`` opens. A study resumes by it.
         options: for real data ``halo``, ``priors``, a known ``mass`` and its ``mass_error`` in
-            GeV, ``confidence`` and the sampler's ``seed``. For a study ``workers``,
-            ``chunk_size`` and ``client``, as for ``run_study``.
+            GeV, ``interaction``, ``confidence`` and the sampler's ``seed``. For a study
+            ``workers``, ``chunk_size``, ``client`` and ``finish``, as for ``run_study``.
     """
     if isinstance(source, Study):
         _require_only(options, _STUDY_OPTIONS, "a study")
@@ -77,22 +82,24 @@ def _require_only(options: Mapping[str, Any], known: tuple[str, ...], what: str)
 
 
 def _with_methods(study: Study, methods: Any) -> Study:
-    if methods is None and list(study.methods.values()) != [Estimator()]:
+    usual = DETECTOR_METHODS if study.has_whole_detectors else DEFAULT_METHODS
+    if methods is None and list(study.methods.values()) != [Estimator(usual[0])]:
         return study
     changed = copy.copy(study)
-    changed.methods = _labelled(DEFAULT_METHODS if methods is None else methods)
+    changed.methods = _labelled(usual if methods is None else methods)
     changed.require_feasible()
     return changed
 
 
 def _data(source: Any, options: Mapping[str, Any]) -> Data:
-    datasets = getattr(source, "datasets", source)
-    if not isinstance(datasets, Mapping) or not datasets:
+    if not source or not axes.holds_detectors(source):
         raise InputError(
             'Give data sets by name, as in compare({"si": si, "ge": ge}), or a jaxdm.Study. Read a '
             "file with jaxdm.read_comparison first."
         )
     _require_only(options, _DATA_OPTIONS, "real data")
+
+    datasets = named_datasets(source)
 
     def setting(name: str, default: Any = None) -> Any:
         return options.get(name, getattr(source, name, default))
@@ -105,10 +112,11 @@ def _data(source: Any, options: Mapping[str, Any]) -> Data:
     if not isinstance(priors := setting("priors") or {}, Mapping):
         raise InputError('The priors must be a dict, such as {"mass": (1, 100)}.')
     return Data(
-        {str(name): single_run(dataset) for name, dataset in datasets.items()},
+        {name: single_run(dataset, takes_bins=True) for name, dataset in datasets.items()},
         checked_halo(setting("halo")),
         priors,
         None if mass is None else (positive("The WIMP mass (GeV)", mass), error),
         probability("The confidence", setting("confidence", ONE_SIGMA)),
         whole_number("The seed", setting("seed", 0)),
+        checked_interaction(setting("interaction"), *datasets.values()),
     )

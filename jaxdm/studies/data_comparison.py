@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +14,13 @@ from jaxdm import __version__
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import Status
 from jaxdm.core.progress import Progress
-from jaxdm.estimators.applicability import check_detector
-from jaxdm.estimators.coupling import estimate_coupling, estimate_cross_section, reconstruct
-from jaxdm.estimators.mass import has_two_targets, mass_method
+from jaxdm.estimators.coupling import checked_inference
+from jaxdm.estimators.mass import has_two_targets
 from jaxdm.estimators.method import known_mass
 from jaxdm.estimators.report import status_notes
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.halos import Halo
-from jaxdm.physics.interactions import SpinIndependent
+from jaxdm.physics.interactions import Interaction
 from jaxdm.studies.fit_method import KnownMass, Likelihood
 from jaxdm.studies.methods import Estimator, Method, Outcome
 from jaxdm.studies.results import FORMAT, FORMAT_VERSION, QUANTITIES
@@ -39,6 +38,7 @@ class Data(NamedTuple):
     known: KnownMass
     confidence: float
     seed: int
+    interaction: Interaction
 
     @property
     def heaviest(self) -> str:
@@ -74,41 +74,33 @@ def compare_on_data(data: Data, methods: Mapping[str, Method], report: Progress)
     return _assemble(data, rows)
 
 
-def _estimated(method: Estimator, data: Data) -> tuple[Outcome | None, str]:
-    if method.matching == "true-mass":
+def _estimated(estimator: Estimator, data: Data) -> tuple[Outcome | None, str]:
+    if estimator.matching == "true-mass":
         raise InputError('Real data have no true mass. Give matching a mass, or "algorithmic".')
+    method, names = estimator.chosen(None, data.confidence), list(data.datasets)
+    runs = list(data.datasets.values())
+    known = None if data.known is None else known_mass(*data.known, data.confidence)
+    for_mass = [names[k] for k in method.used(runs)] if known is None else []
+    for_coupling = names if method.is_joint else [data.heaviest]
     try:
-        for dataset in data.datasets.values():
-            if dataset.detector.target.is_compound:  # the first reason to give, as it has no cure
-                check_detector(dataset.detector, SpinIndependent())
-        outcome, used = _estimate(method, data)
+        for run in runs:
+            if run.detector.target.is_compound:  # the first reason to give, as no mass cures it
+                method.check_couplings([run.detector], data.interaction)
+        if known is None and not method.is_joint and not has_two_targets(runs):
+            raise InputError(
+                f"One target ({runs[0].detector.target}) gives the estimators no mass, and so no "
+                "coupling. Give a known mass, or add a data set with another target."
+            )
+        sources: Any = {"mass_from": for_mass, "couplings_from": for_coupling, "known": known}
+        arguments = data.datasets, method, data.interaction, data.halo.density
+        found = jax.device_get(checked_inference(*arguments, **sources))
     except InputError as error:
         return None, str(error)
-    source = f"The mass is from {', '.join(used)}, and the" if used else "The"
-    return jax.device_get(outcome), f"{source} coupling is from {data.heaviest}."
-
-
-def _estimate(method: Estimator, data: Data) -> tuple[Outcome, list[str]]:
-    """The outcome, and the data sets that gave its mass."""
-    names, runs = list(data.datasets), list(data.datasets.values())
-    density, level = data.halo.density, data.confidence
-    if data.known is not None:
-        couplings = [
-            f(data.datasets[data.heaviest], *data.known, density=density, confidence=level)
-            for f in (estimate_coupling, estimate_cross_section)
-        ]
-        return Outcome(known_mass(*data.known, level), *couplings), []
-    if not has_two_targets(runs):
-        raise InputError(
-            f"One target ({runs[0].detector.target}) gives the estimators no mass, and so no "
-            "coupling. Give a known mass, or add a data set with another target."
-        )
-    used = [names[k] for k in mass_method(method.method).used(runs)]
-    options = {key: x for key, x in vars(method).items() if key != "name"}
-    chosen = [data.datasets[name] for name in used]
-    found = reconstruct(*chosen, density=density, confidence=level, **options)
-    index = used.index(data.heaviest)
-    return Outcome(found.mass, found.couplings[index], found.cross_sections[index]), used
+    source = f"The mass is from {', '.join(for_mass)}, and the" if for_mass else "The"
+    note = f"{source} coupling is from {', '.join(for_coupling)}."
+    if found.slowest_speed > 1:
+        note += f" It counts only WIMPs faster than {found.slowest_speed:.0f} km/s."
+    return Outcome.of(found, data.heaviest), note
 
 
 def _priors_for(label: str, parameters: Mapping[str, set[str]], data: Data) -> dict[str, Any]:
@@ -126,7 +118,9 @@ def _fitted(method: Likelihood, data: Data, priors: dict[str, Any]) -> tuple[Out
         except InputError as error:
             return None, str(error)
     method = dataclasses.replace(method, priors={**priors, **method.priors})
-    outcome = method.analyse_run(data.datasets, data.halo, data.known, data.confidence, data.seed)
+    arguments = data.datasets, data.halo, data.known, data.confidence, data.seed
+    usual = str(data.interaction) == "spin-independent"
+    outcome = method.analyse_run(*arguments, *([] if usual else [data.interaction]))
     kind = "Posterior median and central" if method.sample else "Best fit and profile"
     halo = " ".join(repr(method.halo or data.halo).split())
     given = "".join(f" Prior of {name}: {prior}." for name, prior in method.priors.items())
@@ -135,7 +129,8 @@ def _fitted(method: Likelihood, data: Data, priors: dict[str, Any]) -> tuple[Out
 
 def _assemble(data: Data, rows: Mapping[str, _Row]) -> xr.Dataset:
     result = xr.Dataset(coords={"estimator": list(rows), "dataset": list(data.datasets)})
-    for name in Outcome._fields:
+    has_fp2 = data.interaction.fp2_per_cross_section(1.0) is not None
+    for name in Outcome._fields if has_fp2 else ("mass", "cross_section"):
         estimates = [getattr(row.outcome, name, None) for row in rows.values()]
         units = {"units": QUANTITIES[name].units}
         for part in ("value", "lower", "upper"):
@@ -158,22 +153,25 @@ def _assemble(data: Data, rows: Mapping[str, _Row]) -> xr.Dataset:
         comparison="data",
         confidence=data.confidence,
         seed=data.seed,
-        notes=json.dumps(list(_notes(data, [row.outcome for row in rows.values()]))),
+        interaction=str(data.interaction),
+        notes=json.dumps(list(_notes(data, rows))),
     )
 
 
-def _notes(data: Data, outcomes: Sequence[Outcome | None]) -> Iterator[str]:
-    found = [outcome for outcome in outcomes if outcome is not None]
+def _notes(data: Data, rows: Mapping[str, _Row]) -> Iterator[str]:
+    found = [row.outcome for row in rows.values() if row.outcome is not None]
     if data.known is not None:
         yield "Every method is given the mass {:g} ± {:g} GeV.".format(*data.known)
     kinds = {outcome.mass.method for outcome in found}
-    if kinds - {"score", "known", "profile", "posterior"}:
+    if kinds - {"score", "projection", "known", "profile", "posterior"}:
         yield "The intervals of the paper's mass estimators are too narrow. Quote the score's."
     if kinds - {"profile", "posterior"} and data.datasets[data.heaviest].detector.window[0] > 0:
         yield (
             f"With the threshold of {data.heaviest}, the estimators' couplings are the true ones "
-            "times the share of WIMPs that are fast enough to reach it: they are lower bounds."
+            "times the share of WIMPs that are fast enough to be seen: they are lower bounds."
         )
-    yield from status_notes(estimate.status for outcome in found for estimate in outcome)
+    if "projection" not in {*kinds, *rows} and len(found) < len(rows):
+        yield "The projection takes any detectors with no halo model. Add it to the methods."
+    yield from status_notes(own.status for outcome in found for own in outcome if own is not None)
     if any(mass.method == "posterior" and mass.status == Status.AT_BOUNDARY for mass, *_ in found):
         yield "A posterior is at_boundary if any parameter reaches its prior's end; fit names it."

@@ -46,6 +46,8 @@ def run_study(
 ) -> xr.Dataset:
     """Run every point of the study. The toys depend only on the study, not on these arguments.
 
+    The result holds ``QUANTITY_STATISTIC``, such as ``mass_coverage``, over the study's axes.
+
     Args:
         out: a NetCDF file for the result. Finished points are kept beside it until it is written,
             so the same call resumes a study that was stopped.
@@ -58,6 +60,13 @@ def run_study(
         timed: whether to add each method's ``seconds_per_toy`` on one core, compilation excluded.
         finish: a last step, such as drawing the saved result. If it is stopped, the same call
             still resumes.
+
+    Examples:
+        >>> import jaxdm
+        >>> study = jaxdm.Study(masses=50, targets="Ge76", mass_sources="known", toys=300)
+        >>> result = jaxdm.run_study(study)
+        >>> abs(result.fp_deviation.item()) < 0.03
+        True
     """
     if not isinstance(study, Study):
         raise InputError("Expected a jaxdm.Study. Read a file with jaxdm.read_study first.")
@@ -68,6 +77,10 @@ def run_study(
     require_within_limits(least)
     study.check()
     scenarios = [dataclasses.replace(own, least_capacity=least) for own in study.scenarios()]
+    if None in study.axes["events"].values():
+        most = [max(sum(own.expected(role)) for role in own.roles) for own in scenarios]
+        require_within_limits(max(most))
+        study.require_feasible(sum(most) / len(most))
 
     def execute(chunks: Iterator[Chunk]) -> Any:
         keeps = client is None and _keeps_random_numbers(scenarios, study.toys)
@@ -147,7 +160,7 @@ def _points(
             for runs in ranges(scenario):
                 toys.insert(runs, next(finished))
                 report(len(points) * study.toys + runs.stop, study.points * study.toys)
-            points[index] = summarise_point(toys, scenario.wimp, keep_toys=study.keep_toys)
+            points[index] = summarise_point(toys, study, scenario)
             if checkpoint is not None:
                 checkpoint.save(index, points[index])
     return [points[index] for index in range(study.points)]

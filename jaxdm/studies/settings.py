@@ -40,6 +40,10 @@ _USUAL_INTERACTION = {"type": "SpinIndependent", "proton": 1.0, "neutron": 1.0}
 def settings_text(study: Study, *, timed: bool = False) -> str:
     axes = {name: list(axis.items()) for name, axis in study.axes.items()}
     settings = {**vars(study), "axes": axes, "methods": list(study.methods.items())}
+    if _described(study.interaction) == _USUAL_INTERACTION:
+        del settings["interaction"]
+    if not study.fluctuate:
+        del settings["fluctuate"]
     if timed:
         settings["timed"] = True
     # A float would not hold every seed.

@@ -28,6 +28,7 @@ _USABLE = (
     Status.UNBOUNDED_MASS,
     Status.AT_BOUNDARY,
     Status.NO_SIGNAL,
+    Status.DATA_DISAGREE,
 )
 
 

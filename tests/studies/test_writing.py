@@ -97,7 +97,7 @@ def test_a_comparison_that_cannot_be_saved_is_still_printed():
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, 524])
-def test_nothing_needs_a_lock(number, result, monkeypatch, saved_variables):
+def test_nothing_needs_a_lock(number, result, monkeypatch, request):
     def refuse(*_):
         raise OSError(number, "No locks available")
 
@@ -111,6 +111,7 @@ def test_nothing_needs_a_lock(number, result, monkeypatch, saved_variables):
     jaxdm.save_study(result, "a.nc")
     xr.testing.assert_identical(jaxdm.load_study("a.nc"), result)
     jaxdm.save_fit(jaxdm.load_fit(DATA / "fit-v1.nc"), "fit.nc")
+    request.getfixturevalue("saved_variables")
     Path("study.toml").write_text(STUDY)
     assert command("study study.toml").exit_code == 0
 

@@ -13,7 +13,7 @@ from jaxdm.studies.paper.setups import (
     LARGE,
     RECONSTRUCTED,
     SILICON,
-    Setup,
+    Family,
 )
 
 
@@ -27,7 +27,7 @@ class Deviation(NamedTuple):
 
 class Headline(NamedTuple):
     target: str
-    setup: Setup
+    setup: Family
     background_fraction: float
     paper: Deviation
     jaxdm: Deviation
@@ -57,7 +57,7 @@ _HEADLINES = (
 )
 
 
-def _at_headline_mass(run: Reproduction, setup: Setup, target: str, fraction: float) -> xr.Dataset:
+def _at_headline_mass(run: Reproduction, setup: Family, target: str, fraction: float) -> xr.Dataset:
     return run.curves(setup, target).sel(mass=HEADLINE_MASS, background_fraction=fraction)
 
 
@@ -94,7 +94,7 @@ def other_numbers(run: Reproduction) -> list[Quoted]:
         found = max(_deviation(_at_headline_mass(run, s, GERMANIUM, 0.2)) for s in setups)
         return "{:+.1f}% +{:.1f} -{:.1f}".format(*found)
 
-    def acceptable(setup: Setup, target: str) -> str:
+    def acceptable(setup: Family, target: str) -> str:
         fractions = acceptable_background(run.curves(setup, target))
         at_headline, passing = float(fractions.sel(mass=HEADLINE_MASS)), fractions.dropna("mass")
         span = (

@@ -12,7 +12,7 @@ import xarray as xr
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.experiment.simulation import capacity_for
 from jaxdm.studies.paper import setups
-from jaxdm.studies.paper.setups import GERMANIUM, SILICON, RateProduct, Setup, Spectrum
+from jaxdm.studies.paper.setups import GERMANIUM, SILICON, Family, RateProduct, Spectrum
 from jaxdm.studies.runner import run_study
 from jaxdm.studies.study import Study
 
@@ -24,11 +24,11 @@ _STUDIES_AT_ONCE = 3
 class Reproduction:
     """What the paper's figures and numbers are made from. A quick one has only the studies."""
 
-    studies: Mapping[Setup, xr.Dataset]
+    studies: Mapping[Family, xr.Dataset]
     spectra: Sequence[Spectrum]
     rate_products: Mapping[str, RateProduct]
 
-    def curves(self, setup: Setup, target: str = GERMANIUM) -> xr.Dataset:
+    def curves(self, setup: Family, target: str = GERMANIUM) -> xr.Dataset:
         """One set-up's results by background fraction and mass."""
         result = self.studies[setup].sel(coupling_target=target, drop=True)
         single = [dim for dim, size in result.sizes.items() if size == 1]
@@ -75,13 +75,13 @@ def reproduce(
 
 
 def _run_together(
-    studies: Mapping[Setup, Study], report: Progress, capacity: int | None = None
-) -> dict[Setup, Any]:
+    studies: Mapping[Family, Study], report: Progress, capacity: int | None = None
+) -> dict[Family, Any]:
     done = dict.fromkeys(studies, 0)
     total = sum(study.points * study.toys for study in studies.values())
     stopped = threading.Event()
 
-    def run(setup: Setup) -> xr.Dataset:
+    def run(setup: Family) -> xr.Dataset:
         def advance(toys: int, _: int) -> None:
             if stopped.is_set():
                 raise CancelledError

@@ -30,7 +30,7 @@ SHAPES = {
 }
 
 
-class Setup(NamedTuple):
+class Family(NamedTuple):
     """One family of curves. Those without background are all taken from the exponential's."""
 
     mass_source: str
@@ -38,26 +38,26 @@ class Setup(NamedTuple):
     events: int = 50
 
 
-KNOWN, RECONSTRUCTED = Setup("known"), Setup("separate")
-LARGE = Setup("separate", events=500)
+KNOWN, RECONSTRUCTED = Family("known"), Family("separate")
+LARGE = Family("separate", events=500)
 
 # The longest come first, so that the short ones fill the cores at the end.
 FRACTIONS = {
     LARGE: (0.0, 0.05, 0.1),
     RECONSTRUCTED: (0.0, 0.05, 0.1, 0.2, 0.4),
     KNOWN: (0.0, 0.1, 0.2, 0.4),
-    Setup("separate", "constant"): (0.05, 0.1, 0.2, 0.4),
-    Setup("separate", "low"): (0.1, 0.2, 0.4),
-    Setup("separate", "high"): (0.05, 0.1),
-    Setup("known", "low"): (0.1, 0.2, 0.4),
-    Setup("known", "high"): (0.1, 0.2, 0.4),
-    Setup("known", "constant"): (0.1, 0.2, 0.4),
+    Family("separate", "constant"): (0.05, 0.1, 0.2, 0.4),
+    Family("separate", "low"): (0.1, 0.2, 0.4),
+    Family("separate", "high"): (0.05, 0.1),
+    Family("known", "low"): (0.1, 0.2, 0.4),
+    Family("known", "high"): (0.1, 0.2, 0.4),
+    Family("known", "constant"): (0.1, 0.2, 0.4),
 }
 HEADLINE_FRACTIONS = {LARGE: (0.05,), RECONSTRUCTED: (0.0, 0.1, 0.2), KNOWN: (0.2,)}
 
 
 def paper_study(
-    setup: Setup, masses: Sequence[float], fractions: Sequence[float], toys: int, seed: int
+    setup: Family, masses: Sequence[float], fractions: Sequence[float], toys: int, seed: int
 ) -> Study:
     both = setup.shape == "exponential"
     return Study(
