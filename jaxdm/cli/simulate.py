@@ -149,7 +149,7 @@ def _from_file(options: SimpleNamespace) -> tuple[dict[str, "MockRun"], dict[str
         analysis.halo,
         seed=options.seed,
         events=None,
-        shape=ConstantBackground(events=0.0),
+        shape=ConstantBackground(events=0.0, uncertainty=0.0, window=None),
         background_fraction=0.0,
         declared=False,
     )
