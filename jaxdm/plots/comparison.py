@@ -97,7 +97,9 @@ def _tidy_log_axis(ax: Axes, has_numbers: bool) -> None:
     """Plain labels at 1, 2 and 5, where Matplotlib's own would crowd or be missing."""
     left, right = ax.get_xlim()
     if right < 100 * left:
-        steps = (1, 2, 5) if right > 6 * left else (1, 1.5, 2, 3, 5, 7)
+        # Labels such as 2e-14 are wide.
+        choices = (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3)
+        steps = choices[(right > 6 * left) + (right > 15 * left)]
         ax.xaxis.set_major_locator(LogLocator(subs=steps))
         ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -160,6 +162,8 @@ def plot_statistic(result: xr.Dataset, name: str = "mass_coverage", ax: Axes | N
     if name.endswith(("deviation", "coverage")):
         ideal = 100 * result.attrs["confidence"] if name.endswith("coverage") else 0.0
         ax.axvline(ideal, color="black", linewidth=0.8, zorder=1)
+    if name.endswith("deviation"):
+        ax.set_xlim(min(-1.0, ax.get_xlim()[0]), max(1.0, ax.get_xlim()[1]))
     if name.endswith(("width", "failed")):
         right = max(5.0, 1.05 * ax.get_xlim()[1])
         ax.set_xlim(-0.03 * right, right)

@@ -36,12 +36,14 @@ class _Panel(NamedTuple):
     target: str = GERMANIUM
 
 
-def _figure(columns: int, rows: int = 1, *, height: float = 3.7) -> tuple[Figure, list[Axes]]:
+def _figure(
+    columns: int, rows: int = 1, *, height: float = 3.7, titled: bool = False
+) -> tuple[Figure, list[Axes]]:
     """With fixed margins, since a layout engine would double the time to draw it."""
-    width, height = 0.9 + 3.9 * columns, 0.6 + (height - 0.6) * rows
+    width, height = 0.9 + 3.9 * columns, 0.6 + (height - 0.6) * rows + 0.3 * titled
     figure = Figure(figsize=(width, height))
     margins = {"left": 0.75 / width, "right": 1 - 0.2 / width, "wspace": 0.14, "hspace": 0.08}
-    margins |= {"bottom": 0.55 / height, "top": 1 - 0.12 / height}
+    margins |= {"bottom": 0.55 / height, "top": 1 - (0.12 + 0.3 * titled) / height}
     grid = figure.subplots(
         rows, columns, sharex=True, sharey=True, squeeze=False, gridspec_kw=margins
     )
@@ -82,15 +84,16 @@ def _legend(ax: Axes, place: Any, columns: int) -> None:
 
 
 def _couplings(run: Reproduction, *panels: _Panel, ticks: Sequence[float]) -> Figure:
-    figure, axes = _figure(len(panels))
+    figure, axes = _figure(len(panels), titled=True)
     for ax, panel in zip(axes, panels, strict=True):
         _bands(ax, run, panel, "fp2", _FP2_UNIT)
         setup = panel.setup
         source = "mass known to 5%" if setup.mass_source == "known" else "reconstructed mass"
-        _caption(
-            ax,
+        ax.set_title(
             f"{_NUCLEI[panel.target]}, {setup.events} events, {source}\n"
             f"background: {_SHAPES[setup.shape]}",
+            fontsize=9,
+            y=1,
         )
         _legend(ax, "lower left", 3)
         ax.set_ylim(ticks[0], ticks[-1])
@@ -123,11 +126,11 @@ def _spectra(run: Reproduction) -> Figure:
 
 
 def _masses(run: Reproduction) -> Figure:
-    figure, axes = _figure(2, height=4.2)
+    figure, axes = _figure(2, height=4.2, titled=True)
     for ax, shape in zip(axes, ("exponential", "constant"), strict=True):
         _bands(ax, run, _Panel(RECONSTRUCTED._replace(shape=shape), _ALL), "mass", 1.0)
         pair = " + ".join(_NUCLEI.values())
-        _caption(ax, f"{pair}, 50 events each\nbackground: {_SHAPES[shape]}")
+        ax.set_title(f"{pair}, 50 events each\nbackground: {_SHAPES[shape]}", fontsize=9, y=1)
         _legend(ax, "lower right", 2)
         ax.set_ylim(5, 5000)
         ax.yaxis.set_major_formatter("{x:g}")
