@@ -86,6 +86,10 @@ class Construction:
     def failed_toys(self) -> int:
         return sum(self._failures.values())
 
+    @property
+    def drawn_toys(self) -> int:
+        return self.toys.count * len(self._failures)
+
     @functools.cached_property
     def background_only(self) -> Intervals:
         found = self.intervals(self.toys.background_only, with_lower=False)

@@ -35,6 +35,7 @@ class _Outcome(NamedTuple):
     intervals: Intervals
     unconstrained: NDArray
     deciding_events: float
+    drawn_toys: int
     failed_toys: int
 
 
@@ -52,7 +53,7 @@ def _solve(task: _Task) -> _Outcome:
             error=np.where(raised, np.hypot(sampling, calibration), found.error),
         )
     deciding = belt.events_like_signal(np.median(found.upper)) + np.median(found.lower)
-    return _Outcome(found, unconstrained, float(deciding), belt.failed_toys)
+    return _Outcome(found, unconstrained, float(deciding), belt.drawn_toys, belt.failed_toys)
 
 
 def profile_limits(
@@ -86,7 +87,7 @@ def profile_limits(
     shape = (settings.toys if of_toys else search.runs, len(totals))
     events, converged = np.full((4, *shape), np.nan), np.ones(shape, bool)
     too_few = np.zeros(len(totals), bool)
-    for (rows, column), (found, unconstrained, deciding, _) in zip(places, outcomes, strict=True):
+    for (rows, column), (found, unconstrained, deciding, *_) in zip(places, outcomes, strict=True):
         events[:, rows, column] = found.upper, found.lower, found.error, unconstrained
         converged[rows, column] = found.converged
         too_few[column] |= settings.asymptotic and deciding < _ASYMPTOTIC_EVENTS
@@ -94,6 +95,7 @@ def profile_limits(
     limits = UpperLimits(
         *(search.masses, upper, events[0], "profile", confidence, search.interaction, search.halo),
         *(lower, error, unconstrained, converged, settings),
+        drawn_toys=sum(outcome.drawn_toys for outcome in outcomes),
         failed_toys=sum(outcome.failed_toys for outcome in outcomes),
     )
     _warn_of_doubts(search, limits, left_out, too_few)

@@ -82,7 +82,7 @@ class UpperLimits(_Curves):
             next two are ``None`` but for the profile likelihood.
         error: the Monte Carlo error of ``cross_section``.
         unconstrained: the limit before the power constraint.
-        failed_toys: how many toys' fits did not converge.
+        drawn_toys: the toys of all masses and signals, of which ``failed_toys`` did not converge.
     """
 
     masses: NDArray[np.float64]
@@ -97,6 +97,7 @@ class UpperLimits(_Curves):
     unconstrained: NDArray[np.float64] | None = None
     converged: NDArray[np.bool_] | bool = True
     settings: ToySettings | None = None
+    drawn_toys: int = 0
     failed_toys: int = 0
 
     @property

@@ -31,9 +31,22 @@ def test_cdms_equivalent_exposure_from_the_example():
 
 
 @pytest.fixture(scope="module")
-def lise(published_data):
-    script = runpy.run_path(str(ROOT / "docs" / "scripts" / "cresst_lise.py"))
-    return script["compare"](published_data / "cresst2-lise")
+def cresst():
+    return runpy.run_path(str(ROOT / "docs" / "scripts" / "cresst.py"))
+
+
+@pytest.fixture(scope="module")
+def lise(cresst, published_data):
+    folder = published_data / "cresst2-lise"
+    gap, optimum = (cresst["lise"](folder, method) for method in ("max-gap", "optimum-interval"))
+    return (gap.limits, optimum.limits), gap.published
+
+
+def test_cresst_iii_spin_dependent_against_the_collaboration(cresst, published_data):
+    found = cresst["detector_a"](published_data / "cresst3", spin=True)
+    heavy = found.limits.masses >= 1.5
+    assert heavy.sum() == 12
+    assert_allclose(found.ratios[heavy], 1, rtol=0.15)
 
 
 def test_lise_against_the_collaboration(lise):
@@ -42,7 +55,7 @@ def test_lise_against_the_collaboration(lise):
     assert named.sum() == 4
     for limits in (gap, optimum):
         assert_allclose(limits.cross_section[named], published[named], rtol=0.15)
-    assert_allclose(optimum.cross_section, published, rtol=0.4)
+    assert_allclose(optimum.cross_section, published, rtol=0.16)
 
 
 @pytest.mark.parametrize(
