@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 from jaxdm.core.errors import InputError, unknown_name, warn
 from jaxdm.io import bins
 from jaxdm.io.columns import Request, asked_for, choose_columns, in_units, refuse_rival
-from jaxdm.io.quantities import COUNTS, ENERGY, RATE, Quantity, edge_side, has_word
+from jaxdm.io.quantities import (
+    COUNTS,
+    ENERGY,
+    RATE,
+    Quantity,
+    edge_side,
+    has_word,
+    is_error_bar,
+    words,
+)
 from jaxdm.io.tables import choose_table, open_tables
 from jaxdm.io.tables.table import Floats, Table
 
@@ -116,6 +125,7 @@ def read_curve(
     value_name = value_table.names[value_column]
     refuse_rival(table, axis_name, axis)
     refuse_rival(value_table, value_name, value)
+    _warn_of_names(table, axis, axis_name, value._replace(column=choice), value_name)
     x, values = _rows(table, axis_columns, value_table, value_column)
     x, values = (
         in_units(table, axis_name, axis, x),
@@ -131,6 +141,18 @@ def read_curve(
 def _axis_name(names: list[str], axis: Quantity) -> str:
     """Of the edges and the centre, perhaps only one states the unit."""
     return next((n for n in reversed(names) if axis.units and axis.units.mentioned(n)), names[-1])
+
+
+def _warn_of_names(table: Table, axis: Request, axis_name: str, value: Request, name: str) -> None:
+    """Columns are taken in order where their names say nothing, but some names do say something."""
+    is_other = has_word(axis_name, "t|time|days?|date|index|z|r") or words(axis_name) == ["bin"]
+    for request, own, is_odd in ((axis, axis_name, is_other), (value, name, is_error_bar(name))):
+        is_axis = request is axis and axis.quantity.is_named(own)
+        if is_odd and request.column is None and not is_axis:
+            warn(
+                f"{table.header_place}: {own!r} is read as the {request.quantity.name}. If that is "
+                f"right, confirm it with the option {request.quantity.option}column."
+            )
 
 
 def _rows(

@@ -47,6 +47,8 @@ def read_event_list(path: str | Path, request: Request, decimal: str | None) -> 
         raise _binned(table, "is", "its rows are bins with a lower and an upper edge")
     if request.column is None and has_word(name, _SURELY_BINNED) and not ENERGY.has_word(name):
         raise _binned(table, "may be", f"it has the column {name!r}, and none of energies")
+    if has_word(name, "bins?") and len(table.names) == 1 and len(words(name)) < 4:
+        raise _binned(table, "may be", f"its column is called {name!r}")
     doubt = _doubt(table, column, confirmed=request.column is not None)
     energies = in_units(table, name, request, table.read([column])[0])
     refuse_rival(table, name, request)
@@ -105,55 +107,72 @@ def _refuse_possible_spectrum(table: Table, *, has_edges: bool) -> None:
             )
             reason = f"column {column + 1} is evenly spaced"
             raise _binned(table, "may be", reason, otherwise) from None
+    if len(table.numeric) == 2:
+        first, second = map(table.head, table.numeric)
+        if len(first) > 3 and _is_sorted(first) and _are_counts(second):
+            otherwise = "If each row is one event, give the energies as the option column."
+            reason = "whole numbers stand beside a sorted column"
+            raise _binned(table, "may be", reason, otherwise) from None
 
 
 def _doubt(table: Table, column: int, *, confirmed: bool) -> str | None:
     """Refuse what looks like a spectrum, and say what is odd about one that only might be."""
-    energies, doubt = table.head(column), None
-    steps = np.diff(energies)
-    is_sorted = len(energies) > 1 and (np.all(steps > 0) or np.all(steps < 0))
-    for other in table.numeric:
-        name = table.names[other]
-        if other == column or is_error_bar(name):
-            continue
-        shown = f"the column {name or other + 1!r}"
-        if not is_sorted:
-            if has_word(name, _SURELY_BINNED) and not confirmed:
-                doubt = doubt or f"{shown} stands beside the energies"
-            continue
-        values, is_content = table.head(other), _is_content(name)
-        if _counts_rows(values) or (not is_content and _describes_one_event(name, values)):
-            continue
-        if _is_grid(energies) and len(energies) > (2 if is_content else 3):
-            reason = f"{shown} stands beside evenly spaced energies"
-            otherwise = "If each row is one event, keep only the column of energies."
-            raise _binned(table, "is" if is_content else "may be", reason, otherwise)
-        if is_content and len(energies) > 3 and not confirmed:
-            otherwise = "If each row is one event, confirm the energies with the option column."
-            raise _binned(table, "may be", f"{shown} stands beside sorted energies", otherwise)
-        if is_content:
-            doubt = doubt or f"{shown} stands beside sorted energies"
+    energies = table.head(column)
+    others = [i for i in table.numeric if i != column and not is_error_bar(table.names[i])]
+    if _is_sorted(energies):
+        doubts = [_beside_sorted(table, energies, other, confirmed=confirmed) for other in others]
+    else:
+        named = [table.names[i] for i in others if has_word(table.names[i], _SURELY_BINNED)]
+        doubts = [
+            f"the column {name!r} stands beside the energies" for name in named if not confirmed
+        ]
     if not table.names[column] and column and _is_grid(table.head(table.numeric[0])):
-        is_curve = _is_smooth(energies) or (len(table.numeric) == 2 and not np.any(energies % 1))
-        doubt = doubt or ("the first column is evenly spaced" if is_curve else None)
-    return doubt
+        is_curve = _is_smooth(energies) or (len(others) == 1 and _are_counts(energies))
+        doubts.append("the first column is evenly spaced" if is_curve else None)
+    return next(filter(None, doubts), None)
+
+
+def _beside_sorted(table: Table, energies: Floats, column: int, *, confirmed: bool) -> str | None:
+    """Events are seldom in order of energy, and never evenly spaced."""
+    name, values = table.names[column], table.head(column)
+    is_content, is_grid = _is_content(name), _is_grid(energies)
+    is_index = _counts_rows(values) and not has_word(name, _SURELY_BINNED)
+    if is_index or (np.all(values == 1) and not is_grid) or (not is_content and _is_label(name)):
+        return None
+    beside = f"the column {name or column + 1!r} stands beside"
+    # A time or a serial number rises, whatever it is called.
+    if is_grid and (is_content or (len(energies) > 3 and np.any(np.diff(values) <= 0))):
+        otherwise = "If each row is one event, keep only the column of energies."
+        raise _binned(
+            table, "is" if is_content else "may be", f"{beside} evenly spaced energies", otherwise
+        )
+    if is_content and len(energies) > 3 and not confirmed:
+        otherwise = "If each row is one event, confirm the energies with the option column."
+        raise _binned(table, "may be", f"{beside} sorted energies", otherwise)
+    is_round = len(energies) > 3 and (is_grid or not np.any(4 * energies % 1))
+    return f"{beside} sorted energies" if is_content or (is_round and _are_counts(values)) else None
 
 
 def _is_content(name: str) -> bool:
     """Whether the name is one that the content of a bin goes by."""
     is_named = COUNTS.has_word(name) or RATE.has_word(name) or has_word(name, _OTHER_CONTENT)
-    is_label = has_word(name, "id|index|run|set|time|hits?|photons?|pixels?|adc")
-    return (is_named and not is_label) or bool(re.search(r"(?i)(?:/|per)\W*(?:bin|keV)", name))
+    is_other = has_word(name, "id|index|set|time|hits?|photons?|pixels?|adc")
+    return (is_named and not is_other) or bool(re.search(r"(?i)(?:/|per)\W*(?:bin|keV)", name))
 
 
-def _describes_one_event(name: str, values: Floats) -> bool:
-    """A time or a serial number rises, whatever it is called."""
-    is_named = (
-        has_word(name, _OF_ONE_EVENT)
-        or ENERGY.has_word(name)
-        or (name != "" and is_index_name(name))
-    )
-    return is_named or bool(np.all(np.diff(values) > 0))
+def _is_label(name: str) -> bool:
+    """Whether the name is that of a fact about one event. "Detector 2" heads a spectrum."""
+    is_named = has_word(name, _OF_ONE_EVENT) and not re.search(r"[a-z]{3}[\W_]*\d+$", name.lower())
+    return is_named or ENERGY.has_word(name) or (name != "" and is_index_name(name))
+
+
+def _is_sorted(values: Floats) -> bool:
+    steps = np.diff(values)
+    return len(values) > 1 and bool(np.all(steps > 0) or np.all(steps < 0))
+
+
+def _are_counts(values: Floats) -> bool:
+    return bool(np.all((values >= 0) & (values % 1 == 0)))
 
 
 def _counts_rows(values: Floats) -> bool:
@@ -162,9 +181,9 @@ def _counts_rows(values: Floats) -> bool:
 
 def _is_grid(points: Floats) -> bool:
     """Whether most steps equal the one before, on a linear or a logarithmic scale."""
-    steps = np.diff(points)
-    if len(points) < 3 or not (np.all(steps > 0) or np.all(steps < 0)):
+    if len(points) < 3 or not _is_sorted(points):
         return False
+    steps = np.diff(points)
     scales = [steps, np.diff(np.log(points))] if points.min() > 0 else [steps]
     return any(np.mean(abs(s[1:] / s[:-1] - 1) < 0.03) > 0.7 for s in scales)
 

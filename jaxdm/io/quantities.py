@@ -78,7 +78,7 @@ ENERGY = Quantity(
     "energy",
     r".?nerg.*|.*energy|recoils?|e|er|enr|eee|erec|erecoil|q",
     ENERGY_UNITS,
-    rivals=r"\bmass\b(?!.*energ)|^m_?(?:chi|χ|dm|wimp|x)\b|^c?s[12]c?\b",
+    rivals=r"\bmass\b(?!.*energ)|^m_?(?:chi|χ|dm|wimp|x)\b|^c?s[12]c?\b|^threshold",
 )
 SPEED = Quantity("speed", r"speeds?|velocity|velocities|v|vmin", SPEED_UNITS, rivals=r"energy|kev")
 EFFICIENCY = Quantity(
@@ -92,7 +92,7 @@ BACKGROUND = Quantity(
     "background",
     rf"background|bkg|bg|counts?|{_RATE}",
     option="value_",
-    rivals=rf"{_OTHER_CURVES}|{_SUMMED}|^eff|^accept|^signal|^wimp",
+    rivals=rf"{_OTHER_CURVES}|{_SUMMED}|^eff|^accept|^signal|^wimp|intensit|branching",
 )
 COUNTS = Quantity(
     "counts",
@@ -105,5 +105,5 @@ DISTRIBUTION = Quantity(
     "speed distribution",
     r"f|f₁|fv|pdf|distribution|probability|density|g|eta|η|inverse",
     option="value_",
-    rivals=rf"{_SUMMED}|^h\W*v|/\s?v\b(?<!dv)|(?:km|m/s)\W*[-⁻]?[3³]",
+    rivals=rf"{_SUMMED}|^h\W*v|^v\W*f|/\s?v\b(?<!dv)|(?:km|m/s)\W*[-⁻]?[3³]",
 )

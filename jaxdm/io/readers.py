@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.core.errors import InputError, located
+from jaxdm.core.errors import InputError, located, warn
 from jaxdm.core.validation import Window
 from jaxdm.experiment.efficiency import TabulatedEfficiency
 from jaxdm.io.columns import Request
@@ -93,6 +93,11 @@ def read_efficiency(
         raise InputError(
             f"{curve.place}: the values reach only {curve.values.max():g}, which is no efficiency. "
             "Check the file and the choice of columns."
+        )
+    if 0 < curve.values.max() <= 0.01 and "%" in curve.value_name and value_unit is None:
+        warn(
+            f"{curve.place}: the efficiency is in percent, and reaches only "
+            f"{100 * curve.values.max():g}%. If these are fractions, take the % out of the header."
         )
     with located(path):
         return TabulatedEfficiency(*curve.line())

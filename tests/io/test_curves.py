@@ -115,6 +115,19 @@ def test_curves_that_are_no_efficiency(saved, text, message):
         read_efficiency(saved(text))
 
 
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("time,eff", "'time' is read as the energy"),
+        ("E,eff error", "'eff error' is read as the efficiency"),
+        ("E,eff [%]", "reaches only 0.7%"),
+    ],
+)
+def test_efficiencies_that_may_be_something_else(saved, header, message):
+    with pytest.warns(JaxdmWarning, match=message):
+        read_efficiency(saved(table(header, [1, 2], [0.5, 0.7])))
+
+
 LOW, HIGH = np.array([2, 3, 4, 6, 8, 12, 20]), np.array([3, 4, 6, 8, 12, 20, 40])
 CENTRES, WIDTHS = (LOW + HIGH) / 2, HIGH - LOW
 
@@ -149,6 +162,8 @@ def test_a_flat_background_stays_flat_in_any_bins(saved, text, options):
         (table("E,dN/dlogE", CENTRES, CENTRES), "does not look like the background"),
         (table("E,integrated rate", CENTRES, 40 - CENTRES), "does not look like the background"),
         (table("E,efficiency", CENTRES, WIDTHS / 20), "does not look like the background"),
+        (table("E,intensity", CENTRES, WIDTHS), "does not look like the background"),
+        (table("threshold [keV],rate", CENTRES, 40 - CENTRES), "does not look like the energy"),
         (table("E,log10(rate)", CENTRES, WIDTHS), "logarithms"),
     ],
     ids=lambda value: ascii(value)[:40],
@@ -210,6 +225,7 @@ def test_one_halo_in_many_tables(saved, text):
         (table("vmin,eta", SPEEDS[:50], ETA[:50]), "η.* stops at 490"),
         (table("vmin,eta", SPEEDS, F1), "η.* does not fall"),
         (table("v,cumulative", SPEEDS, np.cumsum(F1)), "does not look like"),
+        (table("v,v f(v)", SPEEDS, SPEEDS * F1), "does not look like"),
         (table("v,f(v)/v", SPEEDS, SPEEDS * ETA), "does not look like"),
         (table("v,f", SPEEDS / 3e5, F1), "no halo's"),
         (table("v,f", SPEEDS * 1e3, F1), "m/s"),

@@ -94,6 +94,11 @@ def test_whole_numbers_may_be_edges_or_centres(samples):
         table("energy,efficiency", [2, 4, 6, 10, 20], [0.05, 0.4, 0.7, 0.8, 0.8]),
         table("bin,counts", range(4), COUNTS),
         table("counts", COUNTS),
+        table("bin centre [keV]", CENTRES),
+        table("energy,counts_run1", CENTRES, COUNTS),
+        table("energy,counts", CENTRES, range(4)),
+        table("energy,detector 1,detector 2", CENTRES, COUNTS, COUNTS),
+        table("", [1.5, 2.5, 4, 7], COUNTS),
     ],
     ids=lambda text: ascii(text)[:40],
 )
@@ -102,9 +107,17 @@ def test_rates_and_uneven_bins_are_no_events(saved, text):
         read_events(saved(text))
 
 
-def test_a_smooth_curve_beside_whole_energies_is_doubted(saved):
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        (table("", range(1, 9), np.exp(-np.arange(8) / 3)), None),
+        (table("energy,Anzahl", [1.5, 2.5, 4, 7], COUNTS), None),
+        (table("", CENTRES, [5, 9, 20, 31]), 1),
+    ],
+)
+def test_lists_that_might_be_spectra_come_with_a_warning(saved, text, column):
     with pytest.warns(JaxdmWarning, match="histogram"):
-        read_events(saved(table("", range(1, 9), np.exp(-np.arange(8) / 3))))
+        read_events(saved(text), column=column)
 
 
 @pytest.mark.parametrize("energies", [[8.2, 9.5, 12.3, 30.1, 31], [9.5, 8.2, 31, 12.3, 30], HIGH])
