@@ -51,6 +51,8 @@ plugins:
 nav:
   - index.md
   - getting-started.md
+  - Tutorials:
+      - tutorials/limit.md
   - Manual:
       - conventions.md
       - file-formats.md
