@@ -65,6 +65,14 @@ def read_spectrum(
         unit: of the energies, where no header gives it.
         value_unit: ``"per bin"`` or ``"per keV"``, in place of what the header says.
         decimal: ``"."`` or ``","``, for a file that leaves it open.
+
+    Examples:
+        >>> import jaxdm, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "spectrum.csv")
+        ...     _ = path.write_text("Energy [eV],Events\\n1500,58\\n2500,53\\n")
+        ...     jaxdm.read_spectrum(path)
+        (array([1., 2., 3.]), array([58., 53.]))
     """
     requests = Request(ENERGY, column, unit), Request(COUNTS, value_column)
     curve = read_curve(path, *requests, value_file=value_file, decimal=decimal)

@@ -54,6 +54,12 @@ class Target:
 
     A name is an isotope (``"Ge76"``), a natural element (``"Xe"``) or a compound, in which an
     isotope stands in brackets (``"Li[6]F"``). A doped crystal (``"NaI(Tl)"``) is its host.
+
+    Examples:
+        >>> import jaxdm
+        >>> crystal = jaxdm.Target.parse("NaI(Tl)")
+        >>> [(own.element, round(own.mass_fraction, 3)) for own in crystal.nuclei]
+        [('Na', 0.153), ('I', 0.847)]
     """
 
     name: str

@@ -1,1 +1,0 @@
-from jaxdm.core.errors import located  # noqa: F401
