@@ -5,24 +5,32 @@ to 30%: five parameters.
 """
 
 import math
+import re
+import resource
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from iminuit import Minuit
 from numpy.typing import NDArray
 from numpyro.infer import MCMC, NUTS, init_to_value
 from scipy.special import erf
 
 import jaxdm
-from jaxdm.likelihood.arviz_data import r_hat_and_ess
 from jaxdm.likelihood.best_fits import best_fit
-from jaxdm.likelihood.models import common_priors, fixed_halo
+from jaxdm.likelihood.diagnostics import r_hat_and_ess
 from jaxdm.likelihood.posteriors import sample_posteriors
 
+CLOCK = time.perf_counter
 WIMP = jaxdm.Wimp(100.0, 1e-44)
 PROTON, NUCLEON, LIGHT_SPEED = 0.93827208816, 0.93149410242, 299792.458
 GEV_PER_KG = 5.6095886e26
@@ -115,14 +123,33 @@ def toys(runs: int, targets: Sequence[str] = ("Si28", "Ge76", "Ge76")) -> list[j
     return batches
 
 
+def realistic_toys(runs: int) -> list[jaxdm.Dataset]:
+    """The same numbers of events in natural targets, with smearing and an efficiency."""
+    background = jaxdm.ExponentialBackground(events=10, uncertainty=0.3)
+    batches = []
+    for stream, (target, window) in enumerate(
+        [("Ar", (20, 150)), ("Ge", (2, 100)), ("Xe", (4, 70))]
+    ):
+        detector = realistic_detector(target, window).replace(background=background)
+        detector = detector.replace(exposure=jaxdm.exposure_for(40, detector, WIMP))
+        batches.append(jaxdm.simulate(detector, WIMP, seed=0, runs=runs, stream=stream))
+    return batches
+
+
+def realistic_detector(target: str, window: tuple[float, float]) -> jaxdm.Detector:
+    rise = [[window[0], 0.2], [2 * window[0], 0.7], [window[1], 0.8]]
+    resolution = jaxdm.Resolution(constant=0.2, statistical=0.3)
+    return jaxdm.Detector(target, 1.0, window, efficiency=rise, resolution=resolution)
+
+
 def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(), time.perf_counter() - start
+    start = CLOCK()
+    return function(), CLOCK() - start
 
 
-def _best_fits(runs: int = 2000, looped: int = 50) -> tuple[str, float, str]:
+def _best_fits(runs: int = 8192, looped: int = 40) -> list[tuple[str, float, str]]:
     batches = toys(runs)
-    _, compiling = _timed(lambda: best_fit(*(batch[0] for batch in batches)))
+    _, compiling = _timed(lambda: best_fit(*(batch[:2] for batch in batches)))
     result, ours = _timed(lambda: best_fit(*batches))
     singles = [[batch[run] for batch in batches] for run in range(looped)]
     reference, theirs = _timed(lambda: np.array([minos(single) for single in singles]))
@@ -131,48 +158,100 @@ def _best_fits(runs: int = 2000, looped: int = 50) -> tuple[str, float, str]:
         f"{ours / runs * 1e3:.2f} ms a toy after {compiling:.0f} s of compiling, against "
         f"{theirs / looped * 1e3:.0f} ms; the upper mass bounds differ by {difference:.0e} (median)"
     )
-    return "best fits with intervals / iminuit loop", theirs / looped / (ours / runs), detail
+    natural = realistic_toys(runs)
+    best_fit(*(batch[:2] for batch in natural))
+    _, smeared = _timed(lambda: best_fit(*natural))
+    return [
+        ("best fits with intervals / iminuit loop", theirs / looped / (ours / runs), detail),
+        (
+            "cost of best fits: natural Ar, Ge and Xe with smearing / single isotopes without",
+            smeared / ours,
+            f"{smeared / runs * 1e3:.2f} ms a toy, tables included",
+        ),
+    ]
 
 
-def _plain_mcmc(single: Sequence[jaxdm.Dataset], seed: int, draws: int) -> float:
-    """The smallest effective sample size of one chain, which starts at the truth."""
-    datasets = {str(number): dataset for number, dataset in enumerate(single)}
-    priors = common_priors(datasets)
+def _plain_model(single: Sequence[jaxdm.Dataset]) -> None:
+    """The model as a user of NumPyro would write it, on jaxdm's rates."""
+    mass = numpyro.sample("mass", dist.LogUniform(1.0, 3000.0))
+    wimp = jaxdm.Wimp(mass, numpyro.sample("cross_section", dist.LogUniform(1e-50, 1e-30)))
+    for number, run in enumerate(single):
+        events = numpyro.sample(f"background_{number}", dist.TruncatedNormal(10.0, 3.0, low=0.0))
+        rates = jaxdm.recorded_rate(run.energies, run.detector, wimp)
+        rates += run.detector.background.with_events(events).rate(run.energies)
+        total = events + jaxdm.expected_counts(run.detector, wimp, cells=16)
+        numpyro.factor(f"events_{number}", run.weights @ jnp.log(rates) - total)
+
+
+def _plain_chain(single: Sequence[jaxdm.Dataset], seed: Any, draws: int) -> dict[str, Any]:
+    """One chain, which starts at the truth."""
     truth = {"mass": WIMP.mass, "cross_section": WIMP.cross_section}
-    truth |= {f"background_{name}": 10.0 for name in datasets}
-    kernel = NUTS(fixed_halo, init_strategy=init_to_value(values=truth))
+    truth |= {f"background_{number}": 10.0 for number in range(len(single))}
+    kernel = NUTS(_plain_model, init_strategy=init_to_value(values=truth), dense_mass=True)
     mcmc = MCMC(kernel, num_warmup=200, num_samples=draws, progress_bar=False)
-    mcmc.run(jax.random.key(seed), datasets, jaxdm.StandardHalo(), priors)
-    return min(r_hat_and_ess(np.reshape(mcmc.get_samples()[name], (2, -1)))[1] for name in truth)
+    mcmc.run(jax.random.key(seed), single)
+    return mcmc.get_samples()
 
 
-def _plain_seconds(single: Sequence[jaxdm.Dataset], ess: float) -> float:
-    """The time to reach this ESS, from a short and a long chain: one chain's ESS is too noisy."""
-    lengths = (500, 5000)
-    chains = [partial(_plain_mcmc, single, seed, draws) for seed, draws in enumerate(lengths)]
-    sizes, times = zip(*map(_timed, chains), strict=True)
-    line = np.polynomial.Polynomial.fit(lengths, times, 1)
-    return float(line(ess * sum(lengths) / sum(sizes)))
+def _worst_ess(samples: dict[str, Any]) -> float:
+    return min(r_hat_and_ess(np.reshape(draws, (2, -1)))[1] for draws in samples.values())
 
 
-def _posteriors(runs: int = 80, looped: int = 4) -> tuple[str, float, str]:
+def _posteriors(runs: int = 96, looped: int = 2, draws: int = 800) -> list[tuple[str, float, str]]:
     batches = toys(runs)
-    singles = [[batch[run] for batch in batches] for run in range(looped)]
-    _, compiling = _timed(lambda: sample_posteriors(*singles[0]))
+    singles = [[batch[run] for batch in batches] for run in range(8)]
+    _, compiling = _timed(lambda: sample_posteriors(*(batch[:2] for batch in batches)))
     result, ours = _timed(lambda: sample_posteriors(*batches))
-    _plain_mcmc(singles[0], seed=0, draws=100)  # pays NumPyro's one-off costs
-    wanted = result.ess[:looped]
-    theirs = np.mean([_plain_seconds(*both) for both in zip(singles, wanted, strict=True)])
+    once = jax.jit(partial(_plain_chain, draws=draws))
+    jax.block_until_ready(once(singles[0], 0))
+    chains, jitted = _timed(lambda: [jax.block_until_ready(once(own, 0)) for own in singles])
+    # Only the draws are scaled to the same ESS: the warm-up and the compilation stay.
+    wanted, reached = result.ess[: len(singles)].mean(), np.mean([*map(_worst_ess, chains)])
+    jitted, per_draw = jitted / len(singles), jitted / len(singles) / (200 + draws)
+    more = per_draw * draws * (wanted / reached - 1)
+    _plain_chain(singles[-1], 0, 10)  # pays NumPyro's one-off costs
+    _, loop = _timed(lambda: [_worst_ess(_plain_chain(own, 0, draws)) for own in singles[:looped]])
     detail = (
-        f"{ours / runs:.2f} s a toy after {compiling:.0f} s of compiling, against "
-        f"{theirs:.1f} s for the same toys' ESS, {wanted.mean():.0f} on average"
+        f"{ours / runs:.3f} s a toy after {compiling:.0f} s of compiling, at an ESS of {wanted:.0f}"
     )
-    return "posteriors / loop of MCMC.run", theirs / (ours / runs), detail
+    return [
+        (f"posteriors / {name}", seconds / (ours / runs), f"{detail}, against {seconds:.2f} s")
+        for name, seconds in (
+            ("loop of MCMC.run", loop / looped + more),
+            ("NumPyro's NUTS jitted once, on one core", jitted + more),
+        )
+    ]
+
+
+def _fit_many_events() -> None:
+    """Prints the seconds for 1e5 and 1e6 events, and this process's peak memory in GB."""
+    detector = realistic_detector("Xe", (4, 70))
+    for events in (1e5, 1e6):
+        flat = jaxdm.ConstantBackground(events=events / 5, uncertainty=0.1)
+        own = detector.replace(
+            exposure=jaxdm.exposure_for(0.8 * events, detector, WIMP), background=flat
+        )
+        run = jaxdm.simulate(own, WIMP, seed=0)
+        best_fit(run)
+        print(_timed(partial(best_fit, run))[1])
+    unit = 1 if sys.platform == "darwin" else 1024
+    status = Path("/proc/self/status")
+    # On Linux, getrusage also counts the process that started this one.
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text())[1] if status.exists() else None
+    print(float(peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * unit / 1e9)
+
+
+def _many_events() -> tuple[str, float, str]:
+    command = [sys.executable, "-c", "import benchmarks.fits as b; b._fit_many_events()"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    few, many, memory = map(float, done.stdout.split())
+    detail = f"{few:.2f} s and {many:.1f} s, within {memory:.2f} GB"
+    return "cost of a best fit of smeared natural xenon: 1e6 events / 1e5", many / few, detail
 
 
 def measure() -> list[tuple[str, float, str]]:
-    """What was compared, how many times as fast jaxdm was, and the times behind that."""
-    return [_best_fits(), _posteriors()]
+    """What was compared, the ratio, and the times behind that."""
+    return [*_best_fits(), *_posteriors(), _many_events()]
 
 
 if __name__ == "__main__":

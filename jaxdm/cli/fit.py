@@ -1,12 +1,15 @@
 """``jaxdm fit``: a likelihood fit."""
 
+import math
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import check_outputs
+from jaxdm.cli.options import check_outputs, interaction_option
 from jaxdm.core.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -41,6 +44,10 @@ _LABELS = {"mass": "mass [GeV]", "cross_section": "cross section [cm²]", "fp2":
     help="A parameter's range, or NAME=VALUE to fix it, in place of the file's. May be repeated.",
 )
 @click.option("--confidence", type=float, help="Of every interval.  [default: 0.683]")
+@interaction_option
+@click.option(
+    "--toys", default=0, help="Calibrate the best fit's intervals on so many toys, for few events."
+)
 @click.option("--no-sample", is_flag=True, help="Stop at the best fit and its intervals.")
 @click.option("--chains", default=4, show_default=True, help="NUTS chains.")
 @click.option("--warmup", default=500, show_default=True, help="Warm-up steps in each chain.")
@@ -48,7 +55,7 @@ _LABELS = {"mass": "mass [GeV]", "cross_section": "cross section [cm²]", "fp2":
 @click.option(
     "--target-acceptance", default=0.9, show_default=True, help="Nearer to 1 diverges less."
 )
-@click.option("--seed", default=0, show_default=True, help="The sampler's seed.")
+@click.option("--seed", default=0, show_default=True, help="Of the sampler and of the toys.")
 @click.option("--out", type=_FILE, help="Save the result to this NetCDF file.")
 @click.option("--plot", type=_FILE, help="Draw the fit to this .png, .pdf or .svg file.")
 @overwrite_option
@@ -57,6 +64,7 @@ def fit(
     file: Path,
     model: str,
     prior_texts: tuple[str, ...],
+    interaction: Any,
     no_sample: bool,
     out: Path | None,
     plot: Path | None,
@@ -69,6 +77,7 @@ def fit(
     FILE is an analysis file. All of its data sets are fitted together, and its [priors] table
     changes the priors.
     """
+    from jaxdm.cli.cache import stored_code
     from jaxdm.cli.output import print_json
     from jaxdm.io.analysis_file import read_analysis
     from jaxdm.io.fit_files import save_fit
@@ -83,14 +92,18 @@ def fit(
             f"The known mass in {file} is not used: this command fits the mass. Fix it with "
             f"--prior mass={analysis.mass:g}, or use jaxdm compare, which includes its error."
         )
-    result = fitting.fit(
-        analysis.datasets,
-        model=read_model(model),
-        halo=analysis.halo,
-        priors=priors,
-        sample=not no_sample,
-        **{name: value for name, value in settings.items() if value is not None},
-    )
+    loaded = read_model(model)
+    with stored_code() if loaded.source is None else nullcontext():
+        result = fitting.fit(
+            analysis.datasets,
+            model=loaded,
+            halo=analysis.halo,
+            priors=priors,
+            interaction=analysis.interaction if interaction is None else interaction,
+            sample=not no_sample,
+            progress=sys.stderr.isatty(),
+            **{name: value for name, value in settings.items() if value is not None},
+        )
     try:
         if as_json:
             print_json(result.to_dict() | {"datasets": _event_counts(analysis)})
@@ -104,13 +117,15 @@ def fit(
 
 
 def _parse_prior(text: str) -> tuple[str, Any]:
-    name, _, numbers = text.partition("=")
+    name, _, numbers = text.rpartition("=")  # a data set's name may hold an equals sign
     try:
         values = [float(number) for number in numbers.split(",")]
     except ValueError:
+        values = []
+    if not (name.strip() and values):
         raise InputError(
             f"--prior takes a range, as in mass=1,100, or a value, as in mass=50, not {text!r}."
-        ) from None
+        )
     return name.strip(), values[0] if len(values) == 1 else values
 
 
@@ -118,8 +133,8 @@ def _draw(result: "Fit", path: Path) -> None:
     from jaxdm.plots.figures import save_figure
     from jaxdm.plots.fits import plot_fit
 
-    if result.region is None and "posterior" not in result.groups:
-        warn(f"{path} was not written: this fit has neither a region of masses nor a posterior.")
+    if result.region is None and result.predictions is None and "posterior" not in result.groups:
+        warn(f"{path} was not written: this fit has no region, spectrum or posterior to draw.")
     else:
         save_figure(plot_fit(result), path)
 
@@ -134,22 +149,34 @@ def _event_counts(analysis: "Analysis") -> dict[str, dict[str, int]]:
 def _print_tables(analysis: "Analysis", result: "Fit") -> None:
     from jaxdm.cli.output import estimate_cells, number, print_table, print_text
 
-    counts = [[name, *row.values()] for name, row in _event_counts(analysis).items()]
-    print_table("Data", ["name", "events", "outside"], counts)
+    best = result.best_fit
+    counts = [
+        [name, row["events"], number(expected, 4), row["outside"]]
+        for (name, row), expected in zip(
+            _event_counts(analysis).items(), best.expected_events.values(), strict=True
+        )
+    ]
+    print_table("Data", ["name", "events", "expected by the best fit", "outside"], counts)
     print_table(
         f"Priors of the model {result.model}, background {result.settings['background']}",
         ["parameter", "prior"],
         result.priors.items(),
     )
     level = f"{100 * result.settings['confidence']:.3g}%"
-    rows = [[label, *estimate_cells(getattr(result.best_fit, n))] for n, label in _LABELS.items()]
+    rows = [[_LABELS[name], *estimate_cells(own)] for name, own in best.estimates.items()]
     rows += [
         [name, number(value)]
         for name, value in result.parameters.items()
         if name not in _LABELS and isinstance(value, float)
     ]
     headers = ["parameter", "value", "lower", "upper", "status"]
-    print_table(f"Best fit, with {level} profile-likelihood intervals", headers, rows)
+    print_table(f"Best fit, with {level} {best.mass.method}-likelihood intervals", headers, rows)
+    print_text(f"Interaction: {result.interaction}")
+    print_text(f"Goodness of fit: p = {number(best.p_value, 2)}")
+    gain = (
+        number(best.gain) if best.gain < math.inf else "infinite, as some event has no background"
+    )
+    print_text(f"2 Δ ln L over no WIMP: {gain}" + ", a weak signal" * bool(best.is_weak))
     if estimates := result.posterior_estimates:
         rows = [[_LABELS.get(name, name), *estimate_cells(e)] for name, e in estimates.items()]
         print_table(f"Posterior medians, with {level} central intervals", headers, rows)

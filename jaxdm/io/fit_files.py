@@ -11,14 +11,15 @@ import xarray as xr
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import Estimate, Status
 from jaxdm.core.files import read_netcdf, require_writable, write_netcdf
-from jaxdm.likelihood.best_fits import BestFit
+from jaxdm.likelihood.best_fits import USUAL_INTERACTION, BestFit
 from jaxdm.likelihood.diagnostics import Diagnostics
-from jaxdm.likelihood.posteriors import QUANTITIES
 from jaxdm.likelihood.results import Fit
 
 FORMAT = "jaxdm-fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ESTIMATE_FIELDS = ("value", "lower", "upper", "status")
+_NUMBERS = ("log_likelihood", "gain", "p_value")
+_COUNTS = ("expected_events", "observed_events")
 
 
 def save_fit(fit: Fit, path: str | Path, *, overwrite: bool = False) -> None:
@@ -26,6 +27,7 @@ def save_fit(fit: Fit, path: str | Path, *, overwrite: bool = False) -> None:
     path = require_writable(path, overwrite=overwrite)
     description = {
         "model": fit.model,
+        "interaction": fit.interaction,
         "note": fit.note,
         "priors": fit.priors,
         "settings": fit.settings,
@@ -34,11 +36,17 @@ def save_fit(fit: Fit, path: str | Path, *, overwrite: bool = False) -> None:
         "diagnostics": None if fit.diagnostics is None else vars(fit.diagnostics),
         "warnings": fit.warnings,
     }
-    estimates = [getattr(fit.best_fit, name) for name in QUANTITIES]
+    best, estimates = fit.best_fit, fit.best_fit.estimates.values()
+    names = list(best.expected_events)
     best_fit = xr.Dataset(
         {key: ("quantity", [getattr(e, key) for e in estimates]) for key in _ESTIMATE_FIELDS}
-        | {"log_likelihood": fit.best_fit.log_likelihood, "gain": fit.best_fit.gain},
-        {"quantity": list(QUANTITIES)},
+        | {key: getattr(best, key) for key in _NUMBERS}
+        | {
+            key: ("dataset", [getattr(best, key)[name] for name in names])
+            for key in _COUNTS
+            if names
+        },
+        {"quantity": list(best.estimates)} | ({"dataset": names} if names else {}),
         {"description": json.dumps(description, default=lambda number: number.item())},
     )
     root = xr.Dataset(attrs={"format": FORMAT, "format_version": FORMAT_VERSION})
@@ -71,13 +79,21 @@ def _require_format(path: str | Path, attributes: dict[Any, Any]) -> None:
 def _as_fit(saved: xr.Dataset, groups: dict[str, xr.Dataset]) -> Fit:
     fields = json.loads(saved.attrs["description"])
     confidence = fields["settings"]["confidence"]
+    method = "calibrated profile" if "toys" in fields["settings"] else "profile"
 
     def estimate(name: str) -> Estimate:
         value, lower, upper, status = (saved[k].sel(quantity=name).item() for k in _ESTIMATE_FIELDS)
-        return Estimate(value, lower, upper, np.int32(status), "profile", confidence)
+        return Estimate(value, lower, upper, np.int32(status), method, confidence)
 
-    mass, cross_section, fp2 = map(estimate, QUANTITIES)
-    best = BestFit(mass, cross_section, fp2, saved["log_likelihood"].item(), saved["gain"].item())
+    # Version 1 has neither the goodness of fit nor the interaction.
+    best = BestFit(
+        estimate("mass"),
+        estimate("cross_section"),
+        estimate("fp2") if "fp2" in saved["quantity"] else None,
+        **{key: saved[key].item() for key in _NUMBERS if key in saved},
+        **{key: saved[key].to_series().to_dict() for key in _COUNTS if key in saved},
+        interaction=fields.pop("interaction", USUAL_INTERACTION),
+    )
     if fields["diagnostics"] is not None:
         fields["diagnostics"] = Diagnostics(**fields["diagnostics"])
     if fields["posterior_status"] is not None:

@@ -2,14 +2,16 @@
 
 import functools
 import importlib
+import tempfile
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 
 @functools.cache
@@ -17,7 +19,15 @@ def arviz() -> ModuleType:
     """The module, without the notice about its next version that 0.23 gives at import."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        return importlib.import_module("arviz")
+        try:
+            return importlib.import_module("arviz")
+        except OSError:
+            # 0.23 notes the day of that notice in the user's cache, which may be read-only.
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch("platformdirs.user_cache_dir", return_value=folder),
+            ):
+                return importlib.import_module("arviz")
 
 
 def as_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -35,12 +45,3 @@ def by_chain_and_draw(arrays: Mapping[str, NDArray]) -> xr.Dataset:
     }
     group = xr.Dataset(variables)
     return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
-
-
-def r_hat_and_ess(draws: ArrayLike) -> tuple[float, float]:
-    """The rank-normalised split R-hat and the bulk effective sample size of [chain, draw]."""
-    draws = np.asarray(draws)  # for a JAX array, ArviZ 0.23 returns a Dataset
-    if np.any(np.ptp(draws, axis=1) == 0):  # a chain that never moved
-        return np.inf, 0.0
-    # Both work on ranks. ArviZ's other methods take numbers as small as 1e-44 for constant.
-    return float(arviz().rhat(draws, method="rank")), float(arviz().ess(draws, method="bulk"))

@@ -1,160 +1,251 @@
 """Best fits with profile-likelihood intervals, for one run or a batch."""
 
-import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
-from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status, sigmas
-from jaxdm.core.threads import available_cores, map_in_threads
-from jaxdm.core.validation import Numbers, probability
+from jaxdm.core.errors import warn
+from jaxdm.core.estimate import (
+    DISAGREEMENT,
+    ONE_SIGMA,
+    Estimate,
+    Status,
+    has_numbers,
+    sigmas,
+    table,
+)
+from jaxdm.core.progress import Progress, progress_reporter
+from jaxdm.core.validation import Numbers, is_traced, probability
 from jaxdm.experiment.dataset import Dataset
-from jaxdm.likelihood.coordinates import CROSS_SECTION, MASS
-from jaxdm.likelihood.intervals import Profile, profile_intervals
-from jaxdm.likelihood.problem import Events, Problem, Setup, make_problem
-from jaxdm.likelihood.scan import Scan, fit_without_wimp, follow_dips, mass_grid, scan_masses
-from jaxdm.likelihood.surface import Surface
+from jaxdm.experiment.response import groups
+from jaxdm.likelihood.calibration import calibrated
+from jaxdm.likelihood.problem import Problem, make_problem
+from jaxdm.likelihood.solution import Solution, solve
 from jaxdm.physics.halos import Halo
-from jaxdm.physics.wimp import cross_section_per_fp2
+from jaxdm.physics.interactions import Interaction, SpinIndependent
 
-Block = TypeVar("Block")
+if TYPE_CHECKING:
+    import pandas as pd
 
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 32, 1024
-# A WIMP that lowers −ln L by less than this is no better than none.
-_NO_GAIN = 1e-3
+WEAK_GAIN = 12.0
+"""Background alone gives a gain above this in a few runs of a thousand, with the mass free."""
+USUAL_INTERACTION = str(SpinIndependent())
 
 
-class BestFit(eqx.Module):
-    """Scalars for one run, arrays for a batch. An open bound is 0 or ``inf``.
-
-    ``log_likelihood`` is ln L at the best fit with the constraint terms, and ``gain`` is
-    2 Δ ln L over the fit with no WIMP.
-    """
+class WimpEstimates(eqx.Module):
+    """The mass in GeV, the cross section in cm², and |f_p|² in GeV⁻⁴ if it is spin-independent."""
 
     mass: Estimate
     cross_section: Estimate
-    fp2: Estimate
+    fp2: Any
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        named = {"mass": self.mass, "cross_section": self.cross_section, "fp2": self.fp2}
+        return {name: own for name, own in named.items() if own is not None}
+
+    def _columns(self) -> dict[str, Numbers]:
+        columns = {}
+        for name, own in self.estimates.items():
+            columns |= {name: own.value, f"{name}_lower": own.lower, f"{name}_upper": own.upper}
+        return columns | {"status": self.mass.status_name}
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each run."""
+        return table(**self._columns())
+
+    def __getitem__(self, index: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not has_numbers(self.mass.value, self.mass.status):
+            return super().__repr__()
+        lines = [f"{name} = {own}" for name, own in self.estimates.items()] + self._remarks()
+        return "\n  ".join([type(self).__name__, *lines])
+
+
+class BestFit(WimpEstimates):
+    """Scalars for one run, arrays for a batch. An open bound is 0 or ``inf``.
+
+    ``log_likelihood`` is ln L at the best fit with the constraint terms, and ``gain`` is
+    2 Δ ln L over the fit with no WIMP. ``p_value`` is the goodness of fit, and the events go by
+    the data sets' names.
+    """
+
     log_likelihood: Numbers
     gain: Numbers
+    p_value: Numbers = np.nan
+    expected_events: dict[str, Numbers] = eqx.field(default_factory=dict)
+    observed_events: dict[str, Numbers] = eqx.field(default_factory=dict)
+    interaction: str = eqx.field(static=True, default=USUAL_INTERACTION)
 
+    @property
+    def is_weak(self) -> Numbers:
+        """Whether background alone could well have given the signal that was fitted."""
+        return (self.gain < WEAK_GAIN) & (self.cross_section.value > 0)
 
-class Solution(NamedTuple):
-    """A ``BestFit`` with the points behind it, one row for each run."""
+    def _columns(self) -> dict[str, Numbers]:
+        names = "log_likelihood", "gain", "is_weak", "p_value", "interaction"
+        columns = super()._columns() | {name: getattr(self, name) for name in names}
+        for name, events in self.expected_events.items():
+            columns |= {f"expected_{name}": events, f"observed_{name}": self.observed_events[name]}
+        return columns
 
-    best_fit: BestFit
-    point: NDArray
+    def _remarks(self) -> list[str]:
+        if np.ndim(self.gain):
+            return [f"weak signal in {np.sum(self.is_weak)} runs", self.interaction]
+        counts = (
+            f"{name}: {events:.4g} events expected, {self.observed_events[name]:.7g} seen"
+            for name, events in self.expected_events.items()
+        )
+        weak = ", a weak signal" * bool(self.is_weak)
+        quality = f"gain = {self.gain:.3g}{weak}; goodness of fit p = {self.p_value:.2g}"
+        return [quality, *counts, self.interaction]
 
 
 def best_fit(
-    *datasets: Dataset | Mapping[str, Dataset],
+    *datasets: Any,
     model: Any = "fixed-halo",
     halo: Halo | None = None,
     priors: Mapping[str, Any] | None = None,
     background: str = "declared",
     confidence: float = ONE_SIGMA,
+    interaction: Interaction | None = None,
+    toys: int = 0,
+    seed: int = 0,
+    progress: bool | Progress = False,
 ) -> BestFit:
-    """Maximise the likelihood of one run, or of each run of a batch.
+    """Maximise ``log_likelihood`` for one run, or for each run of a batch.
 
-    The intervals hold all values at which the likelihood, maximised over the other parameters, is
-    within the χ² limit for ``confidence``. Of the priors of the mass and the cross section, only
-    the ranges count. The other arguments are those of ``fit``.
+    An interval holds every value θ with 2 [ln L(best) − ln L(θ)] below the χ² limit for
+    ``confidence``, where the other parameters are profiled. Of the priors of the mass (GeV) and
+    the cross section (cm²), only the ranges count. It works under ``jit`` and ``vmap``, but has no
+    gradient. The arguments are those of ``fit``.
+
+    Examples:
+        >>> import jaxdm
+        >>> detector = jaxdm.Detector("Ge76", 2e4, (0, 100))
+        >>> best = jaxdm.best_fit(jaxdm.expected_dataset(detector, jaxdm.Wimp(50, 1e-44)))
+        >>> print(f"{best.mass.value:.0f} GeV, {best.mass.status_name}")
+        50 GeV, ok
     """
     confidence = probability("The confidence", confidence)
-    problem = make_problem(datasets, model, halo, priors, background)
-    return unbatched(problem, solve(Surface(problem), confidence).best_fit)
+    with progress_reporter(progress, "Best fits") as report:
+        problem = make_problem(datasets, model, halo, priors, background, interaction)
+        best, _ = fit_problem(problem, confidence, toys, seed, report)
+    if not (problem.batch_shape or problem.is_traced):
+        for doubt in doubts(problem, best):
+            warn(doubt)
+    return best
 
 
-def unbatched(problem: Problem, result: Block) -> Block:
-    """The result without its axis of runs, if no batch was given."""
-    return result if problem.batch_shape else jax.tree.map(lambda leaf: leaf[0], result)
-
-
-def in_blocks(surface: Surface, function: Callable[[NDArray], Block]) -> Block:
-    """``function(runs)`` for all runs, on all cores."""
-    runs = np.arange(surface.problem.runs)
-    surface(runs[:1], surface.start[None])  # so that the threads do not each compile
-    size = np.clip(math.ceil(len(runs) / available_cores()), _SMALLEST_BLOCK, _LARGEST_BLOCK)
-    blocks = map_in_threads(function, np.split(runs, range(size, len(runs), size)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
-
-
-def solve(surface: Surface, confidence: float) -> Solution:
-    return in_blocks(surface, lambda runs: _solve_block(surface, runs, confidence))
-
-
-def unfit_status(surface: Surface, runs: NDArray, scan: Scan) -> NDArray:
-    """Why each run cannot be fitted at all, or ``OK``."""
-    impossible = np.isinf(scan.values).all(axis=1) | (scan.sensitivity.max() <= 0)
-    invalid = np.isnan(surface.problem.counts(runs))
-    return np.select([invalid, impossible], [Status.INVALID_INPUT, Status.OUT_OF_REACH], Status.OK)
-
-
-def _solve_block(surface: Surface, runs: NDArray, confidence: float) -> Solution:
-    scan = scan_masses(surface, runs, mass_grid(surface))
-    status = unfit_status(surface, runs, scan)
-    good = status == Status.OK
-    scan = Scan(scan.points[good], scan.values[good], scan.sensitivity)
-    without_wimp = fit_without_wimp(surface, runs[good])
-    dips = follow_dips(surface, runs[good], scan)
-    profile = profile_intervals(surface, runs[good], scan, dips, without_wimp, sigmas(confidence))
-    gain = np.maximum(without_wimp - profile.value, 0.0)
-    status[good] = _status(surface, profile, gain)
-
-    def spread(rows: NDArray) -> NDArray:
-        full = np.full((len(runs), *rows.shape[1:]), np.nan)
-        full[good] = rows
-        return full
-
-    point, bounds = spread(profile.point), spread(profile.bounds)
-    mass, cross_section = np.exp(point[:, MASS]), np.exp(point[:, CROSS_SECTION])
-    cross_section[status == Status.NO_SIGNAL] = 0.0
-    values = [mass, cross_section, cross_section / cross_section_per_fp2(mass)]
-    if surface.lower[MASS] < surface.upper[MASS]:
-        values[0] = np.where(status == Status.NO_SIGNAL, np.nan, mass)
-    separate = (status == Status.OK) & (spread(profile.separate) == 1)
-    statuses = [np.where(separate, Status.SEPARATE_RANGES, status), status, status]
-    masses, cross_sections, couplings = (
-        Estimate(value, lower, upper, code.astype(np.int32), "profile", confidence)
-        for value, (lower, upper), code in zip(
-            values, bounds.transpose(1, 2, 0), statuses, strict=True
-        )
+def fit_problem(
+    problem: Problem, confidence: float, toys: int, seed: int, report: Progress
+) -> tuple[BestFit, Solution]:
+    if toys:
+        solution = calibrated(problem, confidence, toys, seed, report)
+    else:
+        solution = solve(problem, sigmas(confidence), report=report)
+    numpy: Any = jnp if problem.is_traced else np
+    status, method = solution.status, "calibrated profile" if toys else "profile"
+    is_split = (status == Status.OK.value) & solution.separate
+    statuses = numpy.where(is_split, np.int32(Status.SEPARATE_RANGES), status)[()], status, status
+    columns = solution.values.T, *solution.bounds.T, statuses
+    mass, cross_section, fp2 = (
+        Estimate(*numbers, method, confidence) for numbers in zip(*columns, strict=True)
     )
-    best = BestFit(masses, cross_sections, couplings, spread(-profile.value), spread(2 * gain))
-    return Solution(best, point)
-
-
-def _status(surface: Surface, profile: Profile, gain: NDArray) -> NDArray:
-    on_wall = (profile.point <= surface.lower + 1e-6) | (profile.point >= surface.upper - 1e-6)
-    on_wall &= surface.lower < surface.upper
-    no_signal = gain < _NO_GAIN
-    failed = ~profile.settled | ~(profile.converged | no_signal)
-    return np.select(
-        [failed, no_signal, on_wall[:, [MASS, CROSS_SECTION]].any(axis=1)],
-        [Status.NOT_CONVERGED, Status.NO_SIGNAL, Status.AT_BOUNDARY],
-        Status.OK,
-    )
-
-
-def parameters_at(surface: Surface, point: NDArray) -> dict[str, Any]:
-    """Every parameter and derived quantity of the model at a point of the first run."""
-    problem = surface.problem
-    values = _site_values(problem.setup, problem.layout, problem.events(0), point * surface.scale)
-    return {name: np.asarray(value).tolist() for name, value in values.items()}
-
-
-@jax.jit
-def _site_values(setup: Setup, layout: Any, events: Events, vector: Any) -> dict[str, Any]:
-    return named_values(setup.trace(events, layout.reader(layout.split(vector))))
-
-
-def named_values(sites: dict[str, Any]) -> dict[str, Any]:
-    """The values of a trace's parameters and derived quantities."""
-    return {
-        name: site["value"]
-        for name, site in sites.items()
-        if site["type"] == "deterministic" or (site["type"] == "sample" and not site["is_observed"])
+    observed = {
+        name: numpy.broadcast_to(own.count, problem.batch_shape)[()]
+        for name, own in problem.datasets.items()
     }
+    best = BestFit(
+        mass,
+        cross_section,
+        fp2 if has_fp2(problem) else None,
+        *(own[()] for own in (solution.log_likelihood, solution.gain, solution.p_value)),
+        dict(zip(problem.datasets, solution.expected.T, strict=True)),
+        observed,
+        interaction_label(problem),
+    )
+    return best, solution
+
+
+def has_fp2(problem: Problem) -> bool:
+    setup = problem.setup
+    is_given = not setup.plan.has_own_interaction
+    return is_given and setup.interaction.fp2_per_cross_section(1.0) is not None
+
+
+def interaction_label(problem: Problem) -> str:
+    interaction = problem.setup.interaction
+    if problem.setup.plan.has_own_interaction:
+        return "the model's own interaction"
+    return type(interaction).__name__ if is_traced(interaction) else str(interaction)
+
+
+def doubts(problem: Problem, best: BestFit) -> list[str]:
+    """What to beware of in one run's best fit, beyond what its status says."""
+    if best.mass.status == Status.OUT_OF_REACH:
+        return [doubt for pair in problem.datasets.items() for doubt in _unrecordable(*pair)]
+    found = []
+    if best.p_value < DISAGREEMENT:
+        counts = "; ".join(
+            f"{name} expects {events:.4g} events and has {best.observed_events[name]:.7g}"
+            for name, events in best.expected_events.items()
+        )
+        found.append(
+            f"The best fit does not describe the data (p = {best.p_value:.1g}; {counts}), so its "
+            "numbers mean little. Check the exposures, efficiencies and energy units, the declared "
+            "backgrounds, the halo, and the ranges of the priors."
+        )
+    if best.is_weak:
+        found.append(
+            f"The signal is weak (2 Δ ln L = {best.gain:.2g} over no WIMP): background alone often "
+            "gives a fit like this, with a closed interval too. Judge it with jaxdm.significance, "
+            "and set a limit with jaxdm.upper_limits (the commands significance and limit)."
+        )
+    return found
+
+
+def _unrecordable(name: str, dataset: Dataset) -> list[str]:
+    """Events that neither a WIMP of any mass nor a declared background can give."""
+    detector = dataset.detector
+    if dataset.edges is None:
+        kept, covered = _chances_at(detector, dataset.energies)
+    else:
+        kept, covered = _chances_in(detector, dataset.edges)
+    lost = dataset.energies[(dataset.weights > 0) & (np.asarray(kept + covered) <= 0)]
+    if not lost.size:
+        return []
+    return [
+        f"{name} has an event at {lost[0]:g} keV ({lost.size} such in all), where its efficiency "
+        "is zero and no background is declared, so nothing can explain it. Check the efficiency's "
+        "range and unit, or narrow the window."
+    ]
+
+
+def _chances_at(detector: Any, energies: Numbers) -> tuple[Numbers, Numbers]:
+    covered = 0.0 if detector.background is None else detector.background.rate(energies)
+    return sum(group.efficiency(energies) for group in groups(detector)), covered
+
+
+def _chances_in(detector: Any, edges: Numbers) -> tuple[Numbers, Numbers]:
+    covered = (
+        0.0 if detector.background is None else jnp.diff(detector.background.cumulative(edges))
+    )
+    return sum(
+        group.efficiency.moments(edges[:-1], edges[1:])[0] for group in groups(detector)
+    ), covered

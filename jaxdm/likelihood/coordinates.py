@@ -33,8 +33,9 @@ class Site(NamedTuple):
     name: str
     distribution: str
     chart: str
-    """How the coordinates give the value: "linear", "log", "simplex" or "unconstrained"."""
+    """How the coordinates give the value: "linear", "log", "count", "simplex", "unconstrained"."""
     shape: tuple[int, ...]
+    is_ranged: bool = False
 
 
 class Box(NamedTuple):
@@ -48,8 +49,13 @@ class Layout(eqx.Module):
     """Where each parameter lies in the vector. A fixed mass has a box of no width."""
 
     sites: tuple[Site, ...] = eqx.field(static=True)
-    priors_read: tuple[str, ...] = eqx.field(static=True)
     box: Box
+
+    @property
+    def ranged(self) -> np.ndarray:
+        """Which coordinates have two ends, but for the mass and the cross section."""
+        flags = [site.is_ranged and site.name not in WIMP_PARAMETERS for site in self.sites]
+        return np.repeat(flags, [math.prod(site.shape) for site in self.sites])
 
     def split(self, vector: Numbers) -> dict[str, Numbers]:
         ends = np.cumsum([0, *(math.prod(site.shape) for site in self.sites)])
@@ -81,9 +87,12 @@ class Coordinates:
         if name in WIMP_PARAMETERS and prior.shape():
             raise InputError(f"The prior of {name} must be that of one number.")
         chart, box = ("log", _wimp_box(name, prior)) if name in WIMP_PARAMETERS else _chart(prior)
+        if site["infer"].get("smooths"):  # the data, and not the prior, set the scale
+            box = box._replace(scale=jnp.minimum(box.scale, 0.5))
         box = Box(*jnp.broadcast_arrays(*box))
         kind = type(unwrapped(prior)).__name__
-        self._found[name] = Site(name, kind, chart, box.start.shape), box
+        is_ranged = isinstance(unwrapped(prior).support, constraints.interval)
+        self._found[name] = Site(name, kind, chart, box.start.shape, is_ranged), box
         return _value(chart, box.start, prior)
 
     def layout(self, sites: dict[str, Any], priors_read: tuple[str, ...]) -> Layout:
@@ -100,7 +109,7 @@ class Coordinates:
         ordered = [found.pop(name) for name in WIMP_PARAMETERS] + list(found.values())
         columns = zip(*(box for _, box in ordered), strict=True)
         box = Box(*(jnp.concatenate([jnp.ravel(part) for part in column]) for column in columns))
-        return Layout(tuple(site for site, _ in ordered), priors_read, box)
+        return Layout(tuple(site for site, _ in ordered), box)
 
 
 def unwrapped(prior: dist.Distribution) -> dist.Distribution:
@@ -115,17 +124,19 @@ def _value(chart: str, coordinates: Array, prior: dist.Distribution) -> Array:
         return coordinates / coordinates.sum(-1, keepdims=True)
     if chart == "unconstrained":
         return dist.biject_to(prior.support)(coordinates)
+    if chart == "count":
+        return jnp.expm1(coordinates)
     return jnp.exp(coordinates) if chart == "log" else coordinates
 
 
-def _bounds(prior: dist.Distribution) -> tuple[Numbers, Numbers]:
+def ends_of(prior: dist.Distribution) -> tuple[Numbers, Numbers]:
     support = unwrapped(prior).support
     return getattr(support, "lower_bound", -jnp.inf), getattr(support, "upper_bound", jnp.inf)
 
 
 def _wimp_box(name: str, prior: dist.Distribution) -> Box:
     """The prior's range, with the default one's ends where it has none."""
-    (low, high), default = _bounds(prior), _DEFAULT_RANGES[name]
+    (low, high), default = ends_of(prior), _DEFAULT_RANGES[name]
     if not isinstance(prior, dist.Uniform | dist.LogUniform):
         typical = _quantiles(prior)[1]
         high = jnp.where(jnp.isfinite(high), high, jnp.maximum(default.high, 10 * typical))
@@ -143,7 +154,9 @@ def _chart(prior: dist.Distribution) -> tuple[str, Box]:
     if support.event_dim:
         shape = dist.biject_to(prior.support).inverse_shape(prior.shape())
         return "unconstrained", Box(jnp.zeros(shape), 1.0, -jnp.inf, jnp.inf)
-    numbers = (*_quantiles(prior), *_bounds(prior))
+    if isinstance(unwrapped(prior), dist.ImproperUniform) and support is constraints.positive:
+        return "count", Box(jnp.full(prior.shape(), 2.0), 1.0, _MARGIN, jnp.inf)
+    numbers = (*_quantiles(prior), *ends_of(prior))
     chart = "log" if isinstance(unwrapped(prior), dist.LogUniform | dist.LogNormal) else "linear"
     below, middle, above, low, high = map(jnp.log, numbers) if chart == "log" else numbers
     scale = (above - below) / 2
@@ -153,6 +166,17 @@ def _chart(prior: dist.Distribution) -> tuple[str, Box]:
 def _quantiles(prior: dist.Distribution) -> Array:
     """Three that span the prior's bulk, for each element of the parameter."""
     base = unwrapped(prior)
+    if isinstance(base, dist.LeftTruncatedDistribution):
+        # Roughly, since the exact ones are slow to compile.
+        centre, width = (
+            jnp.maximum(base.base_dist.loc, base.low + base.base_dist.scale / 3),
+            base.base_dist.scale,
+        )
+        return jnp.stack([jnp.broadcast_to(centre + k * width, prior.shape()) for k in (-1, 0, 1)])
+    if isinstance(base, dist.Normal):
+        return jnp.stack(
+            [jnp.broadcast_to(base.loc + k * base.scale, prior.shape()) for k in (-1, 0, 1)]
+        )
     try:
         found = base.icdf(_QUANTILES.reshape((3,) + (1,) * len(base.shape())))
     except (NotImplementedError, ImportError):

@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
 
-from jaxdm.likelihood.arviz_data import r_hat_and_ess
-from jaxdm.likelihood.nuts import Chain
+from jaxdm.likelihood.chains import Chain
+from jaxdm.likelihood.nuts import MAX_TREE_DEPTH
 from jaxdm.likelihood.priors import WIMP_PARAMETERS
 from jaxdm.likelihood.problem import Problem
 
@@ -15,6 +18,8 @@ _FAILED = 1.05, 50, 0.02
 # An end of a range matters if this share of the draws lies within a factor 2 of it, or within a
 # twentieth of a narrow range.
 _CROWDED = 0.02
+# The share of the draws that may reach the greatest tree depth without a warning.
+_DEEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,8 @@ class Diagnostics:
     ess: dict[str, float]
     divergences: int
     draws: int
+    at_max_depth: int = 0
+    """The draws whose trajectory was cut short."""
 
     @property
     def worst_r_hat(self) -> float:
@@ -40,7 +47,12 @@ class Diagnostics:
 
     @property
     def complaints(self) -> list[str]:
-        return self._complaints(*_DOUBTFUL)
+        deep = (
+            f"{self.at_max_depth} of {self.draws} draws reached the greatest tree depth, "
+            f"{MAX_TREE_DEPTH}, so the chains explore slowly. Lower the target acceptance, take a "
+            "longer warm-up, or narrow the priors."
+        )
+        return self._complaints(*_DOUBTFUL) + [deep] * (self.at_max_depth > _DEEP * self.draws)
 
     def _complaints(self, r_hat: float, ess: float, divergent_share: float) -> list[str]:
         checks = {
@@ -58,13 +70,35 @@ class Diagnostics:
 
 def diagnose(problem: Problem, chain: Chain) -> Diagnostics:
     r_hat, ess = {}, {}
-    for name in (site.name for site in problem.layout.sites if site.distribution != "Delta"):
+    for name in (site.name for site in problem.setup.layout.sites if site.distribution != "Delta"):
         draws = np.asarray(chain.values[name])
         elements = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
         r_hats, sizes = zip(*map(r_hat_and_ess, elements), strict=True)
         r_hat[name], ess[name] = max(r_hats), min(sizes)
     diverging = chain.statistics["diverging"]
-    return Diagnostics(r_hat, ess, int(diverging.sum()), diverging.size)
+    deepest = chain.statistics["tree_depth"] == MAX_TREE_DEPTH
+    return Diagnostics(r_hat, ess, int(diverging.sum()), diverging.size, int(deepest.sum()))
+
+
+def r_hat_and_ess(draws: ArrayLike) -> tuple[float, float]:
+    """The rank-normalised split R-hat and the bulk effective sample size of [chain, draw].
+
+    They are ArviZ's, which takes longer to import than a fit to run.
+    """
+    draws = np.asarray(draws)
+    if np.any(np.ptp(draws, axis=1) == 0):  # a chain that never moved
+        return np.inf, 0.0
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split)))
+    ess, most = float(effective_sample_size(bulk)), split.size * np.log10(split.size)
+    return float(max(gelman_rubin(bulk), gelman_rubin(tails))), ess if 0 < ess < most else most
+
+
+def _normal_scores(draws: NDArray) -> NDArray:
+    _, index, ties = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - (ties - 1) / 2)[index].reshape(draws.shape)
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))
 
 
 def crowded_edges(problem: Problem, chain: Chain) -> list[tuple[str, str, float]]:
@@ -72,7 +106,7 @@ def crowded_edges(problem: Problem, chain: Chain) -> list[tuple[str, str, float]
 
     An end at zero is physical, and does not count.
     """
-    layout, crowded = problem.layout, []
+    layout, crowded = problem.setup.layout, []
     ends = layout.split(layout.box.lower), layout.split(layout.box.upper)
     for site in layout.sites:
         if site.shape or site.distribution not in ("Uniform", "LogUniform"):

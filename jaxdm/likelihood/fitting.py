@@ -9,28 +9,32 @@ import xarray as xr
 
 from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import ONE_SIGMA, Status
+from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import probability
-from jaxdm.experiment.dataset import Dataset
 from jaxdm.likelihood.arviz_data import by_chain_and_draw
-from jaxdm.likelihood.best_fits import parameters_at, solve, unbatched
+from jaxdm.likelihood.best_fits import BestFit, doubts, fit_problem
+from jaxdm.likelihood.chains import Chain, Sampler
 from jaxdm.likelihood.diagnostics import Diagnostics, crowded_edges, diagnose
-from jaxdm.likelihood.nuts import Chain
-from jaxdm.likelihood.posteriors import Sampler, sample_runs
+from jaxdm.likelihood.posteriors import chains_of, require_concrete
 from jaxdm.likelihood.predictions import observed_counts, predictive_groups
 from jaxdm.likelihood.problem import Problem, make_problem
 from jaxdm.likelihood.results import Fit
-from jaxdm.likelihood.surface import Surface
 from jaxdm.physics.halos import Halo
+from jaxdm.physics.interactions import Interaction
 
+# Chains that step side by side. Pairs leave work for two cores.
+_LANES = 2
 _UNITS = {"mass": "GeV", "cross_section": "cm2", "fp2": "GeV-4"}
-_OUT_OF_REACH = (
-    "No WIMP in the range of masses can give these events. Allow heavier masses in the prior, or "
-    "declare a background that covers every event."
-)
+_EXPLANATIONS = {
+    Status.SEPARATE_RANGES: "The accepted masses form separate ranges, and the bounds enclose "
+    "them all.",
+    Status.OUT_OF_REACH: "No WIMP in the range of masses can give these events. Allow heavier "
+    "masses in the prior, or declare a background that covers every event.",
+}
 
 
 def fit(
-    *datasets: Dataset | Mapping[str, Dataset],
+    *datasets: Any,
     model: Any = "fixed-halo",
     halo: Halo | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -42,11 +46,17 @@ def fit(
     warmup: int = 500,
     draws: int = 1000,
     target_acceptance: float = 0.9,
+    interaction: Interaction | None = None,
+    toys: int = 0,
+    progress: bool | Progress = False,
 ) -> Fit:
-    """Fit the extended unbinned likelihood of one run of any number of data sets.
+    """The best fit and the posterior of one run of any number of data sets.
+
+    The best fit maximises ``log_likelihood``, and the posterior is the priors times its
+    exponential. Masses are in GeV, cross sections in cm², and speeds in km/s.
 
     Args:
-        datasets: data sets, or one dict of them by name.
+        datasets: of events or bins: one by one, as a list, or as a dict by name.
         model: ``"fixed-halo"``, ``"uncertain-halo"``, ``"free-halo"``, the result of
             ``read_model``, or a NumPyro function ``(datasets, halo, priors)``.
         halo: the halo that is assumed or varied; the standard one by default.
@@ -57,47 +67,63 @@ def fit(
         sample: whether to run NUTS after the best fit.
         draws: in each chain, after ``warmup`` steps.
         target_acceptance: nearer to 1 takes smaller steps, which diverge less.
+        interaction: spin-independent by default.
+        toys: if any, the best fit's intervals are calibrated on so many toys at each bound.
+        progress: ``True`` for a bar, or a function of the work done and the work in all.
     """
     confidence = probability("The confidence", confidence)
     sampler = Sampler(seed, chains, warmup, draws, target_acceptance)
-    problem = make_problem(datasets, model, halo, priors, background)
-    if problem.batch_shape:
-        raise InputError("fit takes one run. For a batch, use best_fit or sample_posteriors.")
-    surface = Surface(problem)
-    best, point = unbatched(problem, solve(surface, confidence))
-    found = Status(best.mass.status)
-    messages = [] if found == Status.OK else [f"Best fit: {_explanation(found)}"]
-    groups, status, diagnostics = {"observed_data": observed_counts(problem)}, None, None
-    if sample:
-        status, chain = next(sample_runs(surface, sampler, np.zeros(1, int)))
-        if chain is not None:
-            groups |= _posterior_groups(chain) | predictive_groups(problem, chain.values, seed)
-            diagnostics = diagnose(problem, chain)
-            status, doubts = _judge(problem, chain, diagnostics)
-            messages += doubts
+    with progress_reporter(progress, "Fitting") as report:
+        problem = make_problem(datasets, model, halo, priors, background, interaction)
+        require_concrete(problem, "fit")
+        if problem.batch_shape:
+            raise InputError("fit takes one run. For a batch, use best_fit or sample_posteriors.")
+        best, solution = fit_problem(problem, confidence, toys, seed, report)
+        messages = _messages(problem, best)
+        point = solution.parameters if np.isfinite(best.log_likelihood) else {}
+        observed = problem.datasets
+        if point and problem.setup.plan.observes and not problem.setup.plan.is_concave:
+            observed = dict(problem.hypothesis(point).datasets)
+        groups, status, diagnostics = {"observed_data": observed_counts(observed)}, None, None
+        if sample:
+            surveyed = problem.with_layout()
+            status, chain = next(chains_of(surveyed, solution, sampler, [0], _LANES, report))
+        if sample and chain is not None:
+            groups |= _posterior_groups(chain)
+            if problem.setup.plan.observes:
+                groups |= predictive_groups(problem, observed, chain.values, seed)
+            diagnostics = diagnose(surveyed, chain)
+            status, complaints = _judge(surveyed, chain, diagnostics)
+            if status != Status.NOT_CONVERGED and best.mass.status == Status.DATA_DISAGREE:
+                status = Status.DATA_DISAGREE
+            messages += complaints
     for message in messages:
         warn(message)
-    is_found = np.isfinite(best.mass.value)
     settings = {"background": background, "confidence": confidence}
+    settings |= {"toys": toys, "seed": seed} if toys else {}
+    is_found = np.isfinite(best.mass.value)
     return Fit(
         model=problem.setup.model.name,
         note=problem.setup.model.note,
         priors={name: str(prior) for name, prior in problem.priors.items()},
         settings=settings | (asdict(sampler) if sample else {}),
         best_fit=best,
-        parameters=parameters_at(surface, point) if is_found else {},
+        parameters={name: x.tolist() for name, x in point.items()} if is_found else {},
         posterior_status=status,
         diagnostics=diagnostics,
         warnings=tuple(messages),
         groups=groups,
-        surface=surface,
+        surface=problem,
+        _point=point,
     )
 
 
-def _explanation(status: Status) -> str:
-    if status == Status.SEPARATE_RANGES:
-        return "The accepted masses form separate ranges, and the bounds enclose them all."
-    return _OUT_OF_REACH if status == Status.OUT_OF_REACH else status.explanation
+def _messages(problem: Problem, best: BestFit) -> list[str]:
+    status, found = Status(best.mass.status), doubts(problem, best)
+    # These two statuses are better explained by the doubts, if there are any.
+    if status == Status.OK or (found and status in (Status.DATA_DISAGREE, Status.OUT_OF_REACH)):
+        return found
+    return [f"Best fit: {_EXPLANATIONS.get(status, status.explanation)}", *found]
 
 
 def _posterior_groups(chain: Chain) -> dict[str, xr.Dataset]:
@@ -105,7 +131,8 @@ def _posterior_groups(chain: Chain) -> dict[str, xr.Dataset]:
     logarithm = {"log10_cross_section": np.log10(chain.values["cross_section"])}
     posterior = by_chain_and_draw(chain.values | logarithm)
     for name, unit in _UNITS.items():
-        posterior[name].attrs["units"] = unit
+        if name in posterior:
+            posterior[name].attrs["units"] = unit
     return {"posterior": posterior, "sample_stats": by_chain_and_draw(chain.statistics)}
 
 

@@ -4,17 +4,31 @@ import functools
 import hashlib
 import sys
 import types
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 
 from jaxdm.core.errors import InputError, unknown_name
+from jaxdm.core.validation import is_traced
+from jaxdm.likelihood.density import background_parameters
 from jaxdm.likelihood.pieces import Datasets, observe, sample
-from jaxdm.likelihood.priors import Dirichlet, Fixed, LogNormal, LogUniform, Normal, Prior, Priors
+from jaxdm.likelihood.priors import (
+    Fixed,
+    Free,
+    LogNormal,
+    LogUniform,
+    Normal,
+    Prior,
+    Priors,
+    Smooth,
+    unchecked,
+)
 from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed, speed_above_all_events
 from jaxdm.physics.halos import Halo, ShiftedMaxwellian, StandardHalo
 
@@ -48,11 +62,20 @@ def common_priors(datasets: Datasets) -> dict[str, Prior]:
     """The default priors of the WIMP and of each declared background."""
     priors: dict[str, Prior] = {"mass": MASS_PRIOR, "cross_section": CROSS_SECTION_PRIOR}
     for name, dataset in datasets.items():
-        if (background := dataset.detector.background) is not None:
-            events = float(background.events)
-            sigma = events * float(background.uncertainty)
-            priors[f"background_{name}"] = Normal(events, sigma) if sigma else Fixed(events)
+        declared = background_parameters(name, dataset.detector)
+        if len(declared) > 1:  # for a model that fits only their sum
+            declared[f"background_{name}"] = dataset.detector.background
+        priors |= {parameter: _background_prior(own) for parameter, own in declared.items()}
     return priors
+
+
+def _background_prior(background: Any) -> Prior:
+    if background.free:
+        return Free()
+    events, sigma = background.events, background.events * background.uncertainty
+    if is_traced(events, sigma):
+        return unchecked(Normal(1.0, 1.0), mean=events, sigma=sigma)
+    return Normal(float(events), float(sigma)) if sigma else Fixed(float(events))
 
 
 def fixed_halo(datasets: Datasets, halo: Halo, priors: Priors) -> None:
@@ -80,9 +103,9 @@ def _cut_of(halo: Halo) -> str:
 def _uncertain_halo_priors(datasets: Datasets, halo: Any) -> dict[str, Any]:
     cut = getattr(halo, _cut_of(halo))
     return {
-        "v0": Normal(halo.v0, 20.0, low=halo.v0 / 4),
-        _cut_of(halo): Normal(cut, 40.0, low=cut / 4),
-        "density": LogNormal(halo.density, 0.3),
+        "v0": unchecked(Normal(1.0, 20.0), mean=halo.v0, low=halo.v0 / 4),
+        _cut_of(halo): unchecked(Normal(1.0, 40.0), mean=cut, low=cut / 4),
+        "density": unchecked(LogNormal(1.0, 0.3), median=halo.density),
     }
 
 
@@ -98,14 +121,19 @@ def free_halo(datasets: Datasets, halo: Halo, priors: Priors) -> None:
     visible = slowest_visible_speed((dataset.detector for dataset in datasets.values()), mass)
     # Events where the efficiency is zero could otherwise put the two in the wrong order.
     slowest = numpyro.deterministic("slowest_speed", jnp.minimum(visible, 0.999 * fastest))
-    shares = sample("shells", priors)
-    if shares.ndim != 1:
-        raise InputError('The prior of shells must be such as {kind = "dirichlet", size = 10}.')
+    if isinstance(prior := priors["shells"], Smooth):
+        shape = numpyro.sample("shell_shape", prior.distribution(), infer={"smooths": True})
+        # The curve multiplies v², the room that there is for WIMPs of each speed.
+        steps = np.maximum(np.arange(prior.size), 1 / 3) / prior.size
+        logarithms = prior.polynomials @ shape + 2 * jnp.log(slowest + (fastest - slowest) * steps)
+        shares = numpyro.deterministic("shells", jax.nn.softmax(logarithms))
+    elif (shares := sample("shells", priors)).ndim != 1:
+        raise InputError('The prior of shells must be such as {kind = "smooth", size = 12}.')
     observe(datasets, mass, ShellHalo(shares, slowest, fastest, halo.density), priors)
 
 
 def _free_halo_priors(datasets: Datasets, halo: Halo) -> dict[str, Any]:
-    return {"shells": Dirichlet(10)}
+    return {"shells": Smooth(12)}
 
 
 MODELS = {
@@ -119,8 +147,7 @@ MODELS = {
             _free_halo_priors,
             "The cross section and fp2 are the true ones times the share of WIMPs that are fast "
             "enough to reach a threshold (faster than slowest_speed). The mass needs two "
-            "different targets. The shells fit some of the noise, so the profile intervals are "
-            "somewhat too narrow.",
+            "different targets.",
         ),
     )
 }
@@ -137,6 +164,29 @@ def checked_model(model: Any) -> Model:
     if not isinstance(model, str) or model not in MODELS:
         raise unknown_name("model", model, MODELS)
     return MODELS[model]
+
+
+def knowing_mass(
+    model: Model, priors: Mapping[str, Any], mass: float, error: float
+) -> tuple[Model, dict[str, Any]]:
+    """The model and the priors with the mass fixed, or constrained if it has an error (GeV)."""
+    if not error:
+        return model, {**priors, "mass": Fixed(mass)}
+    constrained = replace(model, function=WithKnownMass(model.function))
+    return constrained, {**priors, "known_mass": Normal(mass, error)}
+
+
+@dataclass(frozen=True)
+class WithKnownMass:
+    """The constraint is an observation, since a best fit takes only the range of a mass prior."""
+
+    function: Callable[[Datasets, Halo, Priors], None]
+
+    def __call__(self, datasets: Datasets, halo: Halo, priors: Priors) -> None:
+        with numpyro.handlers.trace() as sites:
+            self.function(datasets, halo, priors)
+        measurement = priors["known_mass"].distribution()
+        numpyro.sample("known_mass", measurement, obs=sites["mass"]["value"])
 
 
 @functools.cache

@@ -1,37 +1,84 @@
 """The pieces from which models are built: see the files in ``models/``."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, TypeAlias
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array
 
 from jaxdm.core.correlated import total
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.validation import Scalar
 from jaxdm.experiment.dataset import Dataset
-from jaxdm.experiment.response import expected_counts, recorded_rate
-from jaxdm.likelihood.priors import Fixed, Priors
-from jaxdm.physics.backgrounds import Background, placed_background
+from jaxdm.experiment.response import Response
+from jaxdm.likelihood.density import (
+    Spectrum,
+    background_parameters,
+    background_spectrum,
+    data_term,
+    signal_spectrum,
+)
+from jaxdm.likelihood.priors import Fixed, Normal, Priors
+from jaxdm.likelihood.tables import REFERENCE, Places, SignalTable
+from jaxdm.physics.backgrounds import AnyBackground, BackgroundSum, placed_background
 from jaxdm.physics.halos import Halo
+from jaxdm.physics.interactions import Interaction, SpinIndependent
 from jaxdm.physics.wimp import Wimp
 
 Datasets: TypeAlias = Mapping[str, Dataset]
-Backgrounds: TypeAlias = Mapping[str, Background]
+Backgrounds: TypeAlias = Mapping[str, AnyBackground]
 
 CELLS = 16
 """Cells in the integral for the expected count, which is then good to 0.1%."""
-# Signals are computed at this cross section, in cm², and scaled.
-_REFERENCE = 1e-44
 
 
 class Hypothesis(NamedTuple):
-    """What ``observe`` was given. Fits read it from the cross section's site."""
+    """What ``observe`` was given, and what follows. Fits read it from the cross section's site."""
 
+    datasets: Datasets
     halo: Halo
+    interaction: Interaction
     backgrounds: Backgrounds
-    events_per_cross_section: Array
+    signals: dict[str, Spectrum]
+    """For 1 cm²."""
+    is_changed: bool
+    """Whether the data sets are other than the fit's."""
+
+    @property
+    def events_per_cross_section(self) -> Array:
+        return total(signal.total for signal in self.signals.values())
+
+    def spectrum(self, name: str, cross_section: Scalar) -> Spectrum:
+        background = background_spectrum(self.datasets[name], self.backgrounds.get(name))
+        return self.signals[name].times(cross_section).plus(background)
+
+
+class Prepared(NamedTuple):
+    """What a fit has worked out for a data set, whatever the parameters."""
+
+    table: SignalTable | None = None
+    places: Places | None = None
+    response: Response | None = None
+
+
+@dataclass
+class Context:
+    """The fit that is running a model. What is prepared holds only for these very objects."""
+
+    datasets: Datasets = field(default_factory=dict)
+    halo: Halo | None = None
+    interaction: Interaction = field(default_factory=SpinIndependent)
+    prepared: Mapping[str, Prepared] = field(default_factory=dict)
+    is_survey: bool = False
+    """Only the parameters are wanted, so ``observe`` computes nothing."""
+    mass: Any = None
+    notes: set[str] = field(default_factory=set)
+
+
+CONTEXT: ContextVar[Context] = ContextVar("fit")
 
 
 def sample(name: str, priors: Priors, hypothesis: Hypothesis | None = None) -> Array:
@@ -43,24 +90,36 @@ def sample(name: str, priors: Priors, hypothesis: Hypothesis | None = None) -> A
         )
     prior = priors[name]
     if isinstance(prior, Fixed):
-        return numpyro.deterministic(name, jnp.asarray(prior.value))
-    return numpyro.sample(name, prior.distribution(), infer={"hypothesis": hypothesis})
+        value = numpyro.deterministic(name, jnp.asarray(prior.value))
+    else:
+        value = numpyro.sample(name, prior.distribution(), infer={"hypothesis": hypothesis})
+    if isinstance(prior, Normal):
+        value = jnp.where(prior.sigma > 0, value, prior.mean)
+    if name == "mass":
+        CONTEXT.get(Context()).mass = value
+    return value
 
 
-def sample_backgrounds(datasets: Datasets, priors: Priors) -> dict[str, Background]:
-    """Each declared background, with its events as the parameter ``background_NAME``."""
-    return {
-        name: dataset.detector.background.with_events(sample(f"background_{name}", priors))
-        for name, dataset in datasets.items()
-        if dataset.detector.background is not None
-    }
+def sample_backgrounds(datasets: Datasets, priors: Priors) -> dict[str, AnyBackground]:
+    """Each data set's declared background, with its events as the parameter ``background_NAME``.
+
+    Several backgrounds of one data set have the parameters ``background_NAME_PART``.
+    """
+    backgrounds: dict[str, AnyBackground] = {}
+    for name, dataset in datasets.items():
+        declared = background_parameters(name, dataset.detector)
+        parts = tuple(own.with_events(sample(key, priors)) for key, own in declared.items())
+        if parts:
+            names = tuple(dataset.detector.backgrounds)
+            backgrounds[name] = parts[0] if len(parts) == 1 else BackgroundSum(parts, names)
+    return backgrounds
 
 
-def events_per_cross_section(datasets: Datasets, mass: Scalar, halo: Halo) -> Array:
-    """The signal events that all data sets together expect, per cm²."""
-    wimp = Wimp(mass, _REFERENCE)
-    counts = [expected_counts(d.detector, wimp, halo, cells=CELLS) for d in datasets.values()]
-    return total(counts) / _REFERENCE
+def given_interaction() -> Interaction:
+    """The interaction that the fit was given, for a model that builds a ``Wimp`` of its own."""
+    context = CONTEXT.get(Context())
+    context.notes.add("given interaction")
+    return context.interaction
 
 
 def observe(
@@ -69,29 +128,57 @@ def observe(
     halo: Halo,
     priors: Priors,
     backgrounds: Backgrounds | None = None,
+    interaction: Interaction | None = None,
 ) -> None:
-    """Sample the cross section, and add the extended unbinned likelihood of all data sets.
+    """Sample the cross section, and add the terms of ``log_likelihood`` for all data sets.
 
-    ln L = Σ over events of ln(signal rate + background rate) − expected events.
     ``backgrounds`` go by the data sets' names, and default to ``sample_backgrounds``.
+    ``interaction`` defaults to the one that the fit was given.
     """
+    context = CONTEXT.get(Context())
     if backgrounds is None:
         backgrounds = sample_backgrounds(datasets, priors)
-    backgrounds = {name: _placed(b, datasets[name]) for name, b in backgrounds.items()}
-    sensitivity = events_per_cross_section(datasets, mass, halo)
-    cross_section = sample("cross_section", priors, Hypothesis(halo, backgrounds, sensitivity))
-    log_likelihood = -numpyro.deterministic("signal_events", cross_section * sensitivity)
-    for name, dataset in datasets.items():
-        rates = recorded_rate(dataset.energies, dataset.detector, Wimp(mass, _REFERENCE), halo)
-        rates *= cross_section / _REFERENCE
-        if name in backgrounds:
-            rates += backgrounds[name].rate(dataset.energies)
-            log_likelihood -= backgrounds[name].events
-        rates = jnp.where(dataset.weights > 0, rates, 1.0)
-        log_likelihood += jnp.sum(dataset.weights * jnp.log(rates))
-    numpyro.factor("events", log_likelihood)
+    for name in backgrounds.keys() - datasets.keys():
+        raise unknown_name("data set", name, datasets)
+    backgrounds = {name: _placed(own, datasets[name]) for name, own in backgrounds.items()}
+    interaction = given_interaction() if interaction is None else interaction
+    if interaction is not context.interaction:
+        context.notes.add("own interaction")
+    wimp = Wimp(mass, REFERENCE, interaction)
+    is_fixed = halo is context.halo and interaction is context.interaction and mass is context.mass
+    signals = {
+        name: _signal(context, name, own, wimp, halo, is_fixed) for name, own in datasets.items()
+    }
+    is_changed = any(datasets.get(name) is not own for name, own in context.datasets.items())
+    hypothesis = Hypothesis(datasets, halo, interaction, backgrounds, signals, is_changed)
+    cross_section = sample("cross_section", priors, hypothesis)
+    numpyro.deterministic("signal_events", cross_section * hypothesis.events_per_cross_section)
+    if not context.is_survey:
+        terms = (data_term(d, hypothesis.spectrum(n, cross_section)) for n, d in datasets.items())
+        numpyro.factor("events", total(terms))
 
 
-def _placed(background: Background, dataset: Dataset) -> Background:
+def _signal(
+    context: Context, name: str, dataset: Dataset, wimp: Wimp, halo: Halo, is_fixed: bool
+) -> Spectrum:
+    """For 1 cm², by the cheapest way that holds."""
+    is_given = dataset is context.datasets.get(name)
+    if context.is_survey:
+        context.notes.add("table" if is_given and is_fixed else "response")
+        return Spectrum(1.0, 0.0, jnp.zeros_like)
+    table, places, response = context.prepared.get(name, Prepared()) if is_given else Prepared()
+    if is_fixed and table is not None and places is not None:
+        stencil = table.stencil(jnp.log(wimp.mass))
+        shape = jnp.maximum(table.shape(places, stencil.row, stencil.weights), 0.0)
+        one = Spectrum(1.0, shape, lambda x: jnp.interp(x, table.edges, stencil.mix(table.shares)))
+        return one.times(table.events(stencil)[0])
+    if response is None:
+        return signal_spectrum(dataset, wimp, halo, CELLS).times(1 / REFERENCE)
+    signal = response.signal(wimp, halo)
+    at_data = signal.counts(dataset.edges) if dataset.is_binned else signal.rate(dataset.energies)
+    return Spectrum(signal.total, at_data, signal.cumulative).times(1 / REFERENCE)
+
+
+def _placed(background: AnyBackground, dataset: Dataset) -> AnyBackground:
     detector = dataset.detector
     return placed_background(background, detector.window, detector.target.mass_number)

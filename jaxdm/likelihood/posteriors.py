@@ -1,76 +1,63 @@
 """Posteriors of one run or of many."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status
-from jaxdm.core.threads import map_in_threads
-from jaxdm.core.validation import Numbers, probability, whole_number
-from jaxdm.experiment.dataset import Dataset
-from jaxdm.likelihood.best_fits import in_blocks, unbatched, unfit_status
+from jaxdm.core.progress import Progress, progress_reporter
+from jaxdm.core.validation import Numbers, probability
+from jaxdm.likelihood.best_fits import USUAL_INTERACTION, WimpEstimates, has_fp2, interaction_label
+from jaxdm.likelihood.chains import Chain, Sampler, sample_runs
 from jaxdm.likelihood.diagnostics import crowded_edges, diagnose
-from jaxdm.likelihood.nuts import Chain, run_chain
 from jaxdm.likelihood.problem import Problem, make_problem
-from jaxdm.likelihood.scan import mass_grid, scan_masses
-from jaxdm.likelihood.surface import Surface
+from jaxdm.likelihood.solution import solve
 from jaxdm.physics.halos import Halo
-from jaxdm.physics.wimp import cross_section_per_fp2
+from jaxdm.physics.interactions import Interaction
 
 QUANTITIES = ("mass", "cross_section", "fp2")
+# Chains that step side by side: of ``fixed-halo``, and of other models, whose steps cost more.
+_LANES, _FLEXIBLE_LANES = 16, 4
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """The settings of NUTS. Only ``warmup`` and ``draws`` compile it again."""
-
-    seed: int
-    chains: int
-    warmup: int
-    draws: int
-    target_acceptance: float
-
-    def __post_init__(self) -> None:
-        whole_number("The seed", self.seed)
-        whole_number("The number of chains", self.chains, minimum=2)
-        whole_number("The number of warm-up steps", self.warmup, minimum=20)
-        whole_number("The number of draws", self.draws, minimum=10)
-        probability("The target acceptance", self.target_acceptance)
-
-
-class Posteriors(eqx.Module):
+class Posteriors(WimpEstimates):
     """Medians with central intervals: scalars for one run, arrays for a batch.
 
     ``r_hat`` and ``ess`` are the worst of any parameter. ``at_prior_edge`` marks runs whose
     answer depends on where a prior's range ends. ``draws`` is empty unless they were asked for;
-    its arrays go by [run, chain, draw].
+    its arrays go by [run, chain, draw]. ``p_value`` is the best fit's goodness of fit.
     """
 
-    mass: Estimate
-    cross_section: Estimate
-    fp2: Estimate
     r_hat: Numbers
     ess: Numbers
     divergences: Numbers
     at_prior_edge: Numbers
     draws: dict[str, Numbers]
+    at_max_depth: Numbers = 0
+    p_value: Numbers = np.nan
+    interaction: str = eqx.field(static=True, default=USUAL_INTERACTION)
 
+    def _columns(self) -> dict[str, Numbers]:
+        names = "r_hat", "ess", "divergences", "at_max_depth", "at_prior_edge", "p_value"
+        return super()._columns() | {name: getattr(self, name) for name in (*names, "interaction")}
 
-class _Starts(NamedTuple):
-    vectors: NDArray
-    sensitivities: NDArray
-    keys: NDArray
-    status: NDArray
+    def _remarks(self) -> list[str]:
+        worst = np.fmax.reduce(np.ravel(self.r_hat)), np.fmin.reduce(np.ravel(self.ess))
+        return [
+            f"R-hat up to {worst[0]:.3f}, at least {worst[1]:.0f} effective draws",
+            f"{np.sum(self.divergences)} divergent draws, {np.sum(self.at_max_depth)} at the "
+            f"greatest tree depth, {np.sum(self.at_prior_edge)} runs at a prior's edge",
+            self.interaction,
+        ]
 
 
 def sample_posteriors(
-    *datasets: Dataset | Mapping[str, Dataset],
+    *datasets: Any,
     model: Any = "fixed-halo",
     halo: Halo | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -83,8 +70,10 @@ def sample_posteriors(
     draws: int = 400,
     target_acceptance: float = 0.85,
     keep_draws: bool = False,
+    interaction: Interaction | None = None,
+    progress: bool | Progress = False,
 ) -> Posteriors:
-    """Sample the posterior of each run of a batch, on all cores.
+    """Sample the posterior, prior × exp(``log_likelihood``), of each run of a batch, on all cores.
 
     A run's random numbers depend only on ``seed`` and its entry in ``run_numbers``, which default
     to 0, 1, 2, … A run whose chains are bad keeps its numbers, with the status ``not_converged``.
@@ -92,62 +81,42 @@ def sample_posteriors(
     """
     confidence = probability("The confidence", confidence)
     sampler = Sampler(seed, chains, warmup, draws, target_acceptance)
-    problem = make_problem(datasets, model, halo, priors, background)
-    numbers = np.arange(problem.runs) if run_numbers is None else np.atleast_1d(run_numbers)
-    if numbers.shape != (problem.runs,) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
-        raise InputError(f"run_numbers must be {problem.runs} whole numbers, one for each run.")
-    rows = [
-        _summary(problem, status, chain, confidence, keep_draws)
-        for status, chain in sample_runs(Surface(problem), sampler, numbers)
-    ]
-    if sampled := [row.draws for row in rows if row.draws]:
-        blank = {name: np.full(x.shape, np.nan) for name, x in sampled[0].items()}
+    with progress_reporter(progress, "Posteriors") as report:
+        problem = make_problem(datasets, model, halo, priors, background, interaction)
+        require_concrete(problem, "sample_posteriors")
+        numbers = np.arange(problem.runs) if run_numbers is None else np.atleast_1d(run_numbers)
+        if numbers.shape != (problem.runs,) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
+            raise InputError(f"run_numbers must be {problem.runs} whole numbers, one for each run.")
+        solution, problem = solve(problem, 1.0), problem.with_layout()
+        lanes = _LANES if problem.setup.plan.is_concave else _FLEXIBLE_LANES
+        sampled = chains_of(problem, solution, sampler, numbers, lanes, report)
+        best = zip(np.ravel(solution.status), np.ravel(solution.p_value), strict=True)
+        rows = [
+            _summary(problem, *found, *own, confidence, keep_draws)
+            for found, own in zip(sampled, best, strict=True)
+        ]
+    if kept := [row.draws for row in rows if row.draws]:
+        blank = {name: np.full(x.shape, np.nan) for name, x in kept[0].items()}
         rows = [row if row.draws else replace(row, draws=blank) for row in rows]
-    return unbatched(problem, jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    return stacked if problem.batch_shape else stacked[0]
 
 
-def sample_runs(
-    surface: Surface, sampler: Sampler, run_numbers: NDArray
-) -> Iterator[tuple[Status, Chain | None]]:
-    """Each run's chains as arrays [chain, draw], or the reason why it has none."""
-    problem = surface.problem
-    starts = in_blocks(surface, lambda runs: _starts(surface, sampler, runs, run_numbers[runs]))
-    layout, acceptance = jax.device_put(problem.layout), float(sampler.target_acceptance)
-    lengths = {"warmup": sampler.warmup, "draws": sampler.draws}
+def require_concrete(problem: Problem, function: str) -> None:
+    if problem.is_traced:
+        raise InputError(
+            f"Call {function} outside jit and vmap. Inside them, use best_fit or log_likelihood; "
+            "for many runs, give sample_posteriors a batch."
+        )
 
-    def arguments(task: tuple[int, int]) -> tuple[Any, ...]:
-        start = starts.vectors[task], starts.sensitivities[task]
-        return problem.setup, layout, problem.events(task[0]), start, starts.keys[task], acceptance
 
-    good = np.flatnonzero(starts.status == Status.OK).tolist()
-    if good:  # so that the threads do not each compile
-        compiled = run_chain.lower(*arguments((good[0], 0)), **lengths).compile()
-    tasks = ((run, chain) for run in good for chain in range(sampler.chains))
-    finished = map_in_threads(lambda task: jax.device_get(compiled(*arguments(task))), tasks)
-    for status in map(Status, starts.status):
-        if status != Status.OK:
-            yield status, None
-            continue
-        own = [next(finished) for _ in range(sampler.chains)]
-        chain = jax.tree.map(lambda *leaves: np.stack(leaves), *own)
-        values = chain.values
-        values["fp2"] = values["cross_section"] / cross_section_per_fp2(values["mass"])
+def chains_of(problem: Problem, *arguments: Any) -> Iterator[tuple[Status, Chain | None]]:
+    """``sample_runs``, with fp2 among the values where there is one."""
+    for status, chain in sample_runs(problem, *arguments):
+        if chain is not None and has_fp2(problem):
+            coupling = problem.setup.interaction.fp2_per_cross_section(chain.values["mass"])
+            chain.values["fp2"] = chain.values["cross_section"] * np.asarray(coupling)
         yield status, chain
-
-
-def _starts(surface: Surface, sampler: Sampler, runs: NDArray, numbers: NDArray) -> _Starts:
-    """Points of the mass scan, drawn more widely than the likelihood so that R-hat can tell."""
-    scan = scan_masses(surface, runs, mass_grid(surface))
-    generators = [np.random.default_rng([sampler.seed, number]) for number in numbers]
-    noise = np.array([g.gumbel(size=(sampler.chains, scan.values.shape[1])) for g in generators])
-    keys = np.array([g.integers(2**32, size=(sampler.chains, 2), dtype="u4") for g in generators])
-    chosen = np.argmax(noise - scan.values[:, None] / 2, axis=2)
-    points = np.take_along_axis(scan.points, chosen[:, :, None], axis=1)
-    margin = np.minimum(0.02, (surface.upper - surface.lower) / 4)
-    points = np.clip(points, surface.lower + margin, surface.upper - margin)
-    heights = surface(np.repeat(runs, sampler.chains), points.reshape(-1, points.shape[2]))
-    sensitivities = heights.sensitivity.reshape(chosen.shape)
-    return _Starts(points * surface.scale, sensitivities, keys, unfit_status(surface, runs, scan))
 
 
 def central_estimate(draws: Numbers, status: Status, confidence: float) -> Estimate:
@@ -157,18 +126,31 @@ def central_estimate(draws: Numbers, status: Status, confidence: float) -> Estim
 
 
 def _summary(
-    problem: Problem, status: Status, chain: Chain | None, confidence: float, keep_draws: bool
+    problem: Problem,
+    status: Status,
+    chain: Chain | None,
+    best_status: int,
+    p_value: float,
+    confidence: float,
+    keep_draws: bool,
 ) -> Posteriors:
-    if chain is None:
-        nothing = central_estimate(np.nan, status, confidence)
-        return Posteriors(nothing, nothing, nothing, np.nan, np.nan, 0, False, {})
-    found = diagnose(problem, chain)
-    status = Status.NOT_CONVERGED if found.failed else Status.OK
-    mass, cross_section, fp2 = (
-        central_estimate(chain.values[name], status, confidence) for name in QUANTITIES
-    )
-    checks = found.worst_r_hat, found.worst_ess, found.divergences
-    at_edge = bool(crowded_edges(problem, chain))
-    return Posteriors(
-        mass, cross_section, fp2, *checks, at_edge, chain.values if keep_draws else {}
-    )
+    values: dict[str, Any] = dict.fromkeys(QUANTITIES[: 2 + has_fp2(problem)], np.nan)
+    checks: tuple[Any, ...] = np.nan, np.nan, 0, False, {}, 0
+    if chain is not None:
+        found, values = diagnose(problem, chain), chain.values
+        status = Status.DATA_DISAGREE if best_status == Status.DATA_DISAGREE else status
+        status = Status.NOT_CONVERGED if found.failed else status
+        at_edge, kept = bool(crowded_edges(problem, chain)), values if keep_draws else {}
+        checks = (
+            found.worst_r_hat,
+            found.worst_ess,
+            found.divergences,
+            at_edge,
+            kept,
+            found.at_max_depth,
+        )
+    estimates: list[Any] = [
+        central_estimate(values[name], status, confidence) if name in values else None
+        for name in QUANTITIES
+    ]
+    return Posteriors(*estimates, *checks, p_value, interaction_label(problem))  # type: ignore[call-arg]

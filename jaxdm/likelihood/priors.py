@@ -94,7 +94,11 @@ class Normal(Prior):
             raise InputError(f"The mean {mean:g} lies below the cut at {low:g}. Lower low.")
 
     def distribution(self) -> dist.Distribution:
-        return dist.TruncatedNormal(self.mean, self.sigma, low=self.low)
+        # Under jit, a background's uncertainty can turn out to be zero. Then ``sample`` gives the
+        # mean, and this is a stand-in whose density peaks at 1.
+        mean = jnp.where(self.sigma > 0, self.mean, self.low + 5)
+        sigma = jnp.where(self.sigma > 0, self.sigma, (2 * math.pi) ** -0.5)
+        return dist.TruncatedNormal(mean, sigma, low=self.low)
 
     def __str__(self) -> str:
         return f"normal, {self.mean:g} ± {self.sigma:g}, above {self.low:g}"
@@ -136,7 +140,55 @@ class Dirichlet(Prior):
         return f"Dirichlet, {self.size} shares, concentration {self.concentration:g}"
 
 
-_KINDS = {kind.kind: kind for kind in (Fixed, Uniform, LogUniform, Normal, LogNormal, Dirichlet)}
+class Free(Prior):
+    """Flat from zero upward, without end: for a number of events."""
+
+    kind = "free"
+
+    def __init__(self) -> None:
+        pass
+
+    def distribution(self) -> dist.Distribution:
+        return dist.ImproperUniform(dist.constraints.positive, (), ())
+
+    def __str__(self) -> str:
+        return "free, flat above 0"
+
+
+class Smooth(Prior):
+    """``size`` shares of ``free-halo``, whose logarithms lie on a smooth curve.
+
+    The curve is a sum of Chebyshev polynomials with Gaussian coefficients. Those of the line and
+    the parabola are almost free, and the higher ones have the width ``roughness``.
+    """
+
+    kind = "smooth"
+    size: int = eqx.field(static=True)
+    roughness: Numbers
+
+    def __init__(self, size: int, roughness: float = 0.3) -> None:
+        self.size = whole_number("A smooth prior's size", size, minimum=4)
+        self.roughness = positive("A smooth prior's roughness", roughness)
+
+    @property
+    def polynomials(self) -> np.ndarray:
+        """[share, coefficient]"""
+        places = np.linspace(-1, 1, self.size)
+        return np.polynomial.chebyshev.chebvander(places, self.size // 2)[:, 1:]
+
+    def distribution(self) -> dist.Distribution:
+        """That of the coefficients."""
+        widths = jnp.where(np.arange(self.size // 2) < 2, 5.0, self.roughness)
+        return dist.Normal(0.0, widths).to_event(1)
+
+    def __str__(self) -> str:
+        return f"smooth, {self.size} shares, roughness {self.roughness:g}"
+
+
+_KINDS = {
+    kind.kind: kind
+    for kind in (Fixed, Uniform, LogUniform, Normal, LogNormal, Dirichlet, Free, Smooth)
+}
 
 
 def as_prior(name: str, given: Any) -> Prior:
@@ -150,9 +202,16 @@ def as_prior(name: str, given: Any) -> Prior:
         raise InputError(f"The prior of {name}: {error}") from None
 
 
+def unchecked(prior: Prior, **numbers: Numbers) -> Prior:
+    """The prior with other numbers, which may be traced."""
+    return eqx.tree_at(
+        lambda own: [getattr(own, key) for key in numbers], prior, [*numbers.values()]
+    )
+
+
 def lowest_value(prior: Prior) -> float:
     """The lower end of the prior's range."""
-    return float(prior.value if isinstance(prior, Fixed) else getattr(prior, "low", 0.0))
+    return prior.value if isinstance(prior, Fixed) else getattr(prior, "low", 0.0)
 
 
 def _parse(name: str, given: Any) -> Prior:

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.likelihood.coordinates import CROSS_SECTION, MASS
-from jaxdm.likelihood.minimise import minimise
-from jaxdm.likelihood.scan import box_with, objective_of, rough_hessian, scan_masses
-from jaxdm.likelihood.surface import Surface
+from jaxdm.likelihood.problem import Problem
+from jaxdm.likelihood.solution import profile_along
 
-_MASSES, _CROSS_SECTIONS = 60, 30
+_POINTS, _MASSES = 48, 144
 # The grid spans the masses up to this rise in −ln L.
-_MARGIN = 6.0
+_MARGIN = 5.0
 
 
 class Region(NamedTuple):
@@ -24,31 +22,33 @@ class Region(NamedTuple):
     """−2 Δ ln L from the best fit."""
 
 
-def profile_region(surface: Surface, best_mass: float, log_likelihood: float) -> Region:
+def profile_region(problem: Problem, best_mass: float, log_likelihood: float) -> Region:
     """The region of the first run, around its best fit."""
-    run = np.zeros(1, int)
-    low, high = surface.lower[MASS], surface.upper[MASS]
-    for _ in range(2):
-        masses = np.linspace(low, high, _MASSES)
-        values = scan_masses(surface, run, masses).values[0]
+    (low, high), (weakest, strongest) = problem.setup.ranges
+    free = np.full(_POINTS, np.nan)
+    for _ in range(3):
+        masses = np.linspace(low, high, _POINTS)
+        values = profile_along(problem, masses, free).value
         near = np.append(masses[values < _MARGIN - log_likelihood], np.log(best_mass))
         step = masses[1] - masses[0]
         low, high = max(low, np.nanmin(near) - step), min(high, np.nanmax(near) + step)
-    valley = scan_masses(surface, run, np.linspace(low, high, _MASSES)).points[0]
-    sensitivity = surface(np.zeros(_MASSES, int), valley).sensitivity[:, None]
-    signal = np.exp(valley[:, [CROSS_SECTION]]) * sensitivity
-    counts = surface.problem.counts(run)
-    # Poisson errors, with room for the other parameters.
-    spread = np.sqrt(counts + 1) + 0.3 * signal * (valley.shape[1] > 2)
-    roots = np.sqrt(np.maximum(signal - 4 * spread, 0.0)), np.sqrt(signal + 5 * spread)
-    signals = (roots[0] + (roots[1] - roots[0]) * np.linspace(0.01, 1, _CROSS_SECTIONS)) ** 2
-    start = np.repeat(valley, _CROSS_SECTIONS, axis=0)
-    strengths = np.log(signals / np.maximum(sensitivity, 1e-100)).ravel()
-    start[:, CROSS_SECTION] = np.minimum(strengths, surface.upper[CROSS_SECTION])
-    runs = np.zeros(len(start), int)
-    box = box_with(surface, start, [MASS, CROSS_SECTION])
-    found = minimise(
-        objective_of(surface, runs), start, box, rough_hessian(runs, len(box[0].T)), 0.01
-    )
-    columns = *np.exp(start[:, [MASS, CROSS_SECTION]].T), 2 * (found.value + log_likelihood)
-    return Region(*(column.reshape(signals.shape) for column in columns))
+    rows = []
+    for some in np.linspace(low, high, _MASSES).reshape(-1, _POINTS):
+        valley = profile_along(problem, some, free)
+        for point in map(valley.pick, range(_POINTS)):
+            signal = float(np.exp(point.log_cross_section + point.log_sensitivity))
+            spread = max(point.signal_error, np.sqrt(signal + 1))
+            skew = 6 + 8 * spread**2 / (signal + spread**2)
+            ends = np.sqrt(
+                [
+                    max(signal - 4 * spread, 0.0),
+                    signal + 4 * spread + skew + 0.5 * signal * (spread > 0.1 * signal),
+                ]
+            )
+            roots = ends[0] + (ends[1] - ends[0]) * np.linspace(0.002, 1, _POINTS - 1)
+            held = np.clip(2 * np.log(roots) - point.log_sensitivity, weakest, strongest)
+            mass = np.full(_POINTS, point.log_mass)
+            # From strong to faint, since a faint signal is a poor start.
+            values = profile_along(problem, mass, np.append(np.nan, held[::-1])).value[:0:-1]
+            rows.append((np.exp(mass[1:]), np.exp(held), 2 * (values + log_likelihood)))
+    return Region(*np.transpose(rows, (1, 0, 2)))

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -13,12 +13,16 @@ from jaxdm.core.validation import probability
 from jaxdm.likelihood.arviz_data import as_arviz
 from jaxdm.likelihood.best_fits import BestFit
 from jaxdm.likelihood.diagnostics import Diagnostics
-from jaxdm.likelihood.posteriors import QUANTITIES, central_estimate
+from jaxdm.likelihood.posteriors import central_estimate
+from jaxdm.likelihood.predictions import predictive_groups
+from jaxdm.likelihood.problem import Problem
 from jaxdm.likelihood.region import Region, profile_region
-from jaxdm.likelihood.surface import Surface
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Fit:
     """The best fit of one run and, unless sampling was left out, its posterior."""
 
@@ -34,8 +38,15 @@ class Fit:
     diagnostics: Diagnostics | None
     warnings: tuple[str, ...]
     groups: dict[str, xr.Dataset] = field(repr=False)
-    surface: Surface | None = field(default=None, repr=False)
-    """A saved fit has none."""
+    surface: Problem | None = field(default=None, repr=False)
+    """The model with its data, for contours and spectra. A saved fit has none."""
+
+    _point: dict[str, Any] = field(default_factory=dict, repr=False)
+    """The parameters, even where there is no best mass."""
+
+    @property
+    def interaction(self) -> str:
+        return self.best_fit.interaction
 
     @functools.cached_property
     def posterior(self) -> Any:
@@ -69,7 +80,7 @@ class Fit:
             for name, draws in self.groups.get("posterior", xr.Dataset()).data_vars.items()
             if draws.ndim == 2 and np.ptp(draws.values) and name != "log10_cross_section"
         ]
-        return {name: self.posterior_estimate(name) for name in (*QUANTITIES, *others)}
+        return {name: self.posterior_estimate(name) for name in (*self.best_fit.estimates, *others)}
 
     @functools.cached_property
     def region(self) -> Region | None:
@@ -80,18 +91,46 @@ class Fit:
             return None
         return profile_region(self.surface, best.mass.value, best.log_likelihood)
 
+    @functools.cached_property
+    def predictions(self) -> xr.Dataset | None:
+        """The expected spectra of the posterior's draws, or else of the best fit as one draw."""
+        if "predictions" in self.groups:
+            return self.groups["predictions"]
+        if self.surface is None or not self.surface.setup.plan.observes or not self._point:
+            return None
+        values = {name: np.asarray(x)[None, None] for name, x in self._point.items()}
+        datasets = self.surface.hypothesis(self._point).datasets
+        return predictive_groups(self.surface, datasets, values, 0)["predictions"]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row for each estimate of the best fit and of the posterior."""
+        import pandas as pd
+
+        rows = [
+            {"parameter": name, "method": own.method, **own.to_pandas().iloc[0]}
+            for estimates in (self.best_fit.estimates, self.posterior_estimates)
+            for name, own in estimates.items()
+        ]
+        return pd.DataFrame(rows).assign(interaction=self.interaction)
+
     def to_dict(self) -> dict[str, Any]:
         """What ``jaxdm fit --json`` prints."""
         posterior = {name: found.to_dict() for name, found in self.posterior_estimates.items()}
+        best = self.best_fit
         return {
             "model": self.model,
+            "interaction": self.interaction,
             "note": self.note,
             "settings": self.settings,
             "priors": self.priors,
             "best_fit": {
-                **{name: getattr(self.best_fit, name).to_dict() for name in QUANTITIES},
+                **{name: own.to_dict() for name, own in best.estimates.items()},
                 "log_likelihood": float(self.best_fit.log_likelihood),
                 "gain": float(self.best_fit.gain),
+                "is_weak": bool(best.is_weak),
+                "p_value": float(best.p_value),
+                "expected_events": {name: float(x) for name, x in best.expected_events.items()},
+                "observed_events": {name: float(x) for name, x in best.observed_events.items()},
                 "parameters": self.parameters,
             },
             "posterior": posterior or None,
@@ -99,9 +138,8 @@ class Fit:
             "warnings": list(self.warnings),
         }
 
-    def __str__(self) -> str:
-        lines = [f"{self.model}: best fit"]
-        lines += [f"  {name} = {getattr(self.best_fit, name)}" for name in QUANTITIES]
+    def __repr__(self) -> str:
+        lines = [f"{self.model}: best fit", *repr(self.best_fit).splitlines()[1:]]
         if estimates := self.posterior_estimates:
             lines += ["posterior", *(f"  {name} = {found}" for name, found in estimates.items())]
         lines += ["priors", *(f"  {name}: {prior}" for name, prior in self.priors.items())]

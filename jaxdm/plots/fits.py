@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,10 +13,11 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
-from scipy.stats import chi2, iqr
+from scipy.stats import chi2, iqr, poisson
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import ONE_SIGMA, TWO_SIGMA
+from jaxdm.likelihood.best_fits import USUAL_INTERACTION
 from jaxdm.likelihood.region import Region
 from jaxdm.likelihood.results import Fit
 from jaxdm.physics.halos import Halo
@@ -31,6 +33,7 @@ from jaxdm.plots.figures import (
     plain_mass_ticks,
 )
 
+_CROSS_SECTION = r"Cross section $\sigma$ [cm$^2$]"
 _LEVELS = (ONE_SIGMA, TWO_SIGMA)
 _OPACITIES = (0.45, 0.2)
 _POSTERIOR, _PROFILE, _OTHER = COLOURS[:3]
@@ -46,7 +49,9 @@ def plot_region(fit: Fit, ax: Axes | None = None, *, truth: Wimp | None = None) 
         )
     ax = axes_or_new(ax)
     ax.use_sticky_edges = False
-    ax.set(xscale="log", yscale="log", xlabel=MASS_LABEL, ylabel=CROSS_SECTION_LABEL)
+    label = CROSS_SECTION_LABEL if fit.interaction == USUAL_INTERACTION else _CROSS_SECTION
+    ax.set(xscale="log", yscale="log", xlabel=MASS_LABEL, ylabel=label)
+    ax.set_title(plain_label(textwrap.fill(fit.interaction, 45)), fontsize="medium")
     if has_draws:
         _mark_posterior(ax, fit.draws("mass"), fit.draws("cross_section"))
     if fit.region is not None:
@@ -57,7 +62,10 @@ def plot_region(fit: Fit, ax: Axes | None = None, *, truth: Wimp | None = None) 
     if truth is not None:
         ax.plot(truth.mass, truth.cross_section, "k*", markersize=10, label="truth")
     plain_mass_ticks(ax)
-    legend = ax.legend(frameon=False, fontsize="small")
+    # The legend has the top of the panel to itself.
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high * (high / low) ** 0.25)
+    legend = ax.legend(frameon=False, fontsize="small", loc="upper center", ncols=2)
     for handle in legend.legend_handles:
         if isinstance(handle, PathCollection):
             handle.set_sizes([20])
@@ -97,33 +105,55 @@ def _outline_profile(ax: Axes, region: Region) -> None:
 
 
 def plot_predictive_spectrum(fit: Fit, dataset: str | None = None, ax: Axes | None = None) -> Axes:
-    """One data set's events in bins, over the counts that repeats of the run would give."""
-    predictions, names = _predictions(fit), list(fit.groups["observed_data"]["dataset"].values)
+    """One data set's events in bins, over the counts that repeats of the run would give.
+
+    They come from the posterior, or from the best fit if there is none.
+    """
+    if (predictions := fit.predictions) is None:
+        raise InputError(
+            "This plot needs a posterior, or a best fit that was not saved, of a model that calls "
+            "observe."
+        )
+    names = list(fit.groups["observed_data"]["dataset"].values)
     dataset = names[0] if dataset is None else dataset
     if dataset not in names:
         raise unknown_name("data set", dataset, names)
-    ax = axes_or_new(ax)
-    observed = fit.groups["observed_data"].sel(dataset=dataset)
+    ax, observed = axes_or_new(ax), fit.groups["observed_data"].sel(dataset=dataset)
+    widths = (observed["bin_stop"] - observed["bin_start"]).values
+    shown = {"dataset": dataset, "bin": np.flatnonzero(widths > 0)}
+    observed, widths = observed.sel(bin=shown["bin"]), widths[widths > 0]
     edges = np.append(observed["bin_start"], observed["bin_stop"][-1])
-    repeats = fit.groups["posterior_predictive"]["counts"].sel(dataset=dataset)
+    mean = predictions.sel(shown).mean(("chain", "draw"))
+    total, repeats = mean["signal"] + mean["background"], fit.groups.get("posterior_predictive")
     for level, opacity in zip(_LEVELS, _OPACITIES, strict=True):
-        low, high = _band(repeats, level)
-        label = f"predicted counts, {level:.0%}"
-        ax.stairs(
-            high, edges, baseline=low, fill=True, color=_POSTERIOR, alpha=opacity, label=label
-        )
-    mean = predictions.sel(dataset=dataset).mean(("chain", "draw"))
-    total = mean["signal"] + mean["background"]
-    ax.stairs(total, edges, baseline=None, color=_POSTERIOR, linewidth=1.5, label="mean")
+        if repeats is None:
+            low, high = poisson.interval(level, total.values + 1e-12)
+        else:
+            low, high = _band(repeats["counts"].sel(shown), level)
+        style: dict[str, Any] = {"fill": True, "color": _POSTERIOR, "alpha": opacity}
+        ax.stairs(high, edges, baseline=low, label=f"predicted, {level:.0%}", **style)
+    label = "best fit" if repeats is None else "mean"
+    ax.stairs(total, edges, baseline=None, color=_POSTERIOR, linewidth=1.5, label=label)
     if mean["background"].any():
         ax.stairs(mean["background"], edges, baseline=None, color=_PROFILE, label="background")
     centres = (edges[1:] + edges[:-1]) / 2
     ax.plot(centres, observed["counts"], "ko", markersize=4, clip_on=False, label="events")
-    ax.set(xlabel=ENERGY_LABEL, ylabel=f"Events per {edges[1] - edges[0]:.3g} keV")
-    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.15 * ax.get_ylim()[1]))
+    per = f"{widths[0]:.3g} keV" if np.allclose(widths, widths[0], atol=0) else "bin"
+    # The legend has the top of the panel to itself.
+    ax.set(xlabel=ENERGY_LABEL, ylabel=f"Events per {per}", xlim=edges[[0, -1]])
+    ax.set_ylim(0, 1.35 * ax.get_ylim()[1])
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.legend(title=plain_label(dataset), frameon=False, fontsize="small", loc="upper right")
+    ax.legend(frameon=False, fontsize="small", loc="upper right", ncols=2)
+    ax.set_title(_spectrum_title(fit, dataset), fontsize="medium")
     return ax
+
+
+def _spectrum_title(fit: Fit, dataset: str) -> str:
+    best, name = fit.best_fit, plain_label(textwrap.fill(dataset, 45))
+    if dataset not in best.expected_events:
+        return name
+    counts = best.observed_events[dataset], best.expected_events[dataset]
+    return f"{name}\n{counts[0]:.7g} events seen, {counts[1]:.4g} expected by the best fit"
 
 
 def plot_speed_band(fit: Fit, ax: Axes | None = None, *, truth: Halo | None = None) -> Axes:
@@ -139,27 +169,37 @@ def plot_speed_band(fit: Fit, ax: Axes | None = None, *, truth: Halo | None = No
     if truth is not None:
         ax.plot(speeds, 1e3 * truth.speed_distribution(speeds), "--", color=_OTHER, label="truth")
     ax.set(xlabel=SPEED_LABEL, ylabel=r"$f_1(v)$ [$10^{-3}$ s/km]")
-    ax.set(xlim=speeds[[0, -1]], ylim=(0, None))
-    ax.legend(frameon=False, fontsize="small")
+    ax.set(xlim=speeds[[0, -1]], ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, fontsize="small", loc="upper right", ncols=2)
     return ax
 
 
 def plot_fit(fit: Fit) -> Figure:
     """Every plot that this fit allows, in one figure."""
-    names = list(fit.groups["predictions"]["dataset"].values) if "predictions" in fit.groups else []
+    names = [] if fit.predictions is None else list(fit.predictions["dataset"].values)
+    has_speeds = "predictions" in fit.groups
     has_region = not names or fit.best_fit.mass.lower != fit.best_fit.mass.upper
-    panels = has_region + len(names) + bool(names)
+    panels = has_region + len(names) + has_speeds
     columns = 2 if panels == 4 else min(panels, 3)
     rows = -(-panels // columns)
-    figure = plt.figure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained")
+    figure = plt.figure(figsize=(4.8 * columns, 4.2 * rows), layout="constrained")
     axes = (figure.add_subplot(rows, columns, number + 1) for number in range(panels))
     if has_region:
         plot_region(fit, next(axes))
-    if names:
+    if has_speeds:
         plot_speed_band(fit, next(axes))
     for name in names:
         plot_predictive_spectrum(fit, name, next(axes))
+    figure.suptitle(_verdict(fit), fontsize="medium", wrap=True)
     return figure
+
+
+def _verdict(fit: Fit) -> str:
+    best, parts = fit.best_fit, [fit.model, fit.interaction]
+    if np.isfinite(best.p_value):
+        parts.append(f"goodness of fit p = {best.p_value:.2g}")
+    parts += [best.mass.status_name] * (not best.mass.ok) + ["weak signal"] * bool(best.is_weak)
+    return plain_label("; ".join(parts))
 
 
 def _predictions(fit: Fit) -> xr.Dataset:

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import Status
-from jaxdm.estimators.mass_methods import METHODS as ESTIMATORS
+from jaxdm.estimators.mass import METHODS as ESTIMATORS
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.halos import Halo, checked_halo
+from jaxdm.physics.interactions import Interaction
 from jaxdm.studies.methods import Estimator, Method, Outcome
 from jaxdm.studies.scenario import Scenario, Toys
 
@@ -19,9 +20,9 @@ KnownMass = tuple[float, float] | None
 """A mass and its 1σ error in GeV."""
 
 # Rough times in units of an estimator's. Powers of two give chunks that need no padding.
-_BEST_FIT_COSTS = {"fixed-halo": 32.0, "uncertain-halo": 256.0, "free-halo": 1024.0}
+_BEST_FIT_COSTS = {"fixed-halo": 8.0, "uncertain-halo": 256.0, "free-halo": 256.0}
 _OWN_MODEL_COST = 256.0
-_SAMPLING_COST = 4000.0
+_SAMPLING_COST = 2048.0
 _SAMPLER_OPTIONS = ("chains", "warmup", "draws", "target_acceptance")
 
 
@@ -51,7 +52,7 @@ class Likelihood(Method):
     name: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        from jaxdm.likelihood.posteriors import Sampler
+        from jaxdm.likelihood.chains import Sampler
 
         self.loaded_model  # noqa: B018  (refuses an unknown name)
         checked_halo(self.halo)
@@ -84,20 +85,30 @@ class Likelihood(Method):
     def check(self, scenario: Scenario) -> None:
         from jaxdm.likelihood.problem import make_problem
 
-        def empty_run(role: Any) -> Dataset:
-            background = scenario.background(role) if scenario.declared else None
-            return Dataset(scenario.unit_detector(role).replace(background=background), [])
-
-        datasets = [empty_run(role) for role in scenario.roles]
-        make_problem(datasets, **self._arguments(datasets, scenario.halo, _known(scenario)))
+        named = {
+            scenario.names[r]: Dataset(scenario.declared_detector(r), []) for r in scenario.roles
+        }
+        datasets = [named]
+        arguments = self._arguments(datasets, scenario.halo, _known(scenario))
+        make_problem(datasets, **arguments, interaction=scenario.wimp.interaction)
 
     def analyse(self, toys: Toys, confidence: float) -> Sequence[Outcome]:
         scenario = toys.scenario
-        datasets = [toys.datasets[role] for role in scenario.roles]
+        datasets = [{scenario.names[role]: toys.datasets[role] for role in scenario.roles}]
         arguments = self._arguments(datasets, scenario.halo, _known(scenario))
+        arguments["interaction"] = scenario.wimp.interaction
         random = {"seed": toys.seed, "run_numbers": np.asarray(toys.runs)}
         outcome = self._solve(datasets, {**arguments, "confidence": confidence}, random)
         return [outcome] * len(scenario.coupling_targets)
+
+    def slowest_speed(self, scenario: Scenario, role: Any) -> float:
+        from jaxdm.likelihood.models import free_halo
+        from jaxdm.likelihood.shells import slowest_visible_speed
+
+        if self.loaded_model.function is not free_halo:
+            return 0.0
+        detectors = map(scenario.declared_detector, scenario.roles)
+        return float(slowest_visible_speed(detectors, scenario.wimp.mass))
 
     def analyse_run(
         self,
@@ -106,9 +117,10 @@ class Likelihood(Method):
         known: KnownMass,
         confidence: float,
         seed: int,
+        interaction: Interaction | None = None,
     ) -> Outcome:
         """Fit one run of named data sets, with chains as long as those of ``fit``."""
-        arguments = self._arguments([datasets], halo, known)
+        arguments = self._arguments([datasets], halo, known) | {"interaction": interaction}
         sampler = {"seed": seed, "chains": 4, "warmup": 500, "draws": 1000}
         return self._solve([datasets], {**arguments, "confidence": confidence}, sampler)
 
@@ -121,7 +133,7 @@ class Likelihood(Method):
             return set()
 
     def _arguments(self, data: list[Any], halo: Halo, known: KnownMass) -> dict[str, Any]:
-        from jaxdm.likelihood.known_mass import knowing_mass
+        from jaxdm.likelihood.models import knowing_mass
         from jaxdm.likelihood.problem import by_name
 
         model, priors, datasets = self.loaded_model, self.priors, by_name(data)
@@ -148,7 +160,7 @@ class Likelihood(Method):
         at_edge = found.at_prior_edge & found.mass.ok
         status = np.where(at_edge, Status.AT_BOUNDARY, found.mass.status).astype(np.int32)
         estimates = found.mass, found.fp2, found.cross_section
-        return Outcome(*(eqx.tree_at(lambda e: e.status, own, status) for own in estimates))
+        return Outcome(*(own and eqx.tree_at(lambda e: e.status, own, status) for own in estimates))
 
 
 def _known(scenario: Scenario) -> KnownMass:

@@ -13,8 +13,8 @@ import xarray as xr
 import jaxdm
 from jaxdm import InputError, JaxdmWarning
 from jaxdm.io.fit_files import load_fit, save_fit
-from jaxdm.likelihood.arviz_data import arviz, r_hat_and_ess
-from jaxdm.likelihood.diagnostics import Diagnostics
+from jaxdm.likelihood.arviz_data import arviz
+from jaxdm.likelihood.diagnostics import Diagnostics, r_hat_and_ess
 from jaxdm.plots.fits import plot_fit, plot_predictive_spectrum, plot_region, plot_speed_band
 
 SAVED = Path(__file__).parents[1] / "data" / "fit-v1.nc"
@@ -113,7 +113,7 @@ def test_the_first_format_still_opens():
 
 def test_other_files_are_refused(tmp_path):
     (tmp_path / "text.nc").write_text("not NetCDF")
-    newer = xr.Dataset(attrs={"format": "jaxdm-fit", "format_version": 2})
+    newer = xr.Dataset(attrs={"format": "jaxdm-fit", "format_version": 3})
     newer.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     xr.Dataset().to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     expected = {"text": "Cannot read", "absent": "Cannot read", "newer": "newer", "other": "not a"}

@@ -27,7 +27,8 @@ def test_median_coupling_is_within_3_percent_with_20_percent_background(three_ta
     assert np.sqrt(np.median(result.fp2.value) / jaxdm.Wimp(100, 1e-44).fp2) == pytest.approx(
         1, abs=0.03
     )
-    assert set(result.mass.status_name) <= {"ok", "at_boundary"}
+    assert set(result.mass.status_name) <= {"ok", "at_boundary", "data_disagree"}
+    assert np.sum(result.mass.status == Status.DATA_DISAGREE) <= 3
     # The toys' background is not varied, so the intervals may cover a little too often.
     assert 0.62 < np.mean((result.mass.lower < 100) & (result.mass.upper > 100)) < 0.76
 
@@ -116,15 +117,6 @@ def test_known_mass_without_background_is_a_poisson_count(germanium):
     assert empty.upper == pytest.approx(0.5 * per_event, rel=3e-3, abs=0)
 
 
-def test_an_unsettled_upper_bound_is_flagged_though_there_is_no_signal(
-    germanium, padded, monkeypatch
-):
-    monkeypatch.setattr("jaxdm.likelihood.crossings._ROUNDS", 1)
-    nothing = padded(germanium().detector, [])
-    result = best_fit(nothing, priors={"mass": 50}, background="ignore")
-    assert result.cross_section.status_name == "not_converged"
-
-
 def test_a_batch_gives_what_its_runs_give_alone(germanium):
     batch = germanium(runs=70)
     together = table(best_fit(batch))
@@ -151,7 +143,7 @@ def test_a_far_cross_section_only_scales_the_answer(germanium, factor):
 
 @pytest.mark.parametrize("events", [[], [3.0, 12.0, 20.0]], ids=["none", "fewer than background"])
 def test_no_excess_is_no_signal(germanium, padded, events):
-    result = best_fit(padded(germanium(background=20).detector, events))
+    result = best_fit(padded(germanium(background=8).detector, events))
     assert result.mass.status_name == result.cross_section.status_name == "no_signal"
     assert (result.mass.lower, result.mass.upper) == (0, np.inf)
     assert (result.cross_section.value, result.fp2.value, result.cross_section.lower) == (0, 0, 0)
@@ -215,14 +207,14 @@ def test_bad_arguments_are_refused(germanium, arguments, message):
 
 
 def test_bad_data_sets_are_refused(germanium):
-    with pytest.raises(InputError, match="at least one"):
+    with pytest.raises(InputError, match="At least one"):
         best_fit()
     with pytest.raises(InputError, match="different or nested"):
         best_fit(germanium(runs=3), germanium(runs=5))
     with pytest.raises(InputError, match="takes one run"):
         jaxdm.fit(germanium(runs=3))
-    with pytest.raises(InputError, match="outside jit"):
-        jax.jit(best_fit)(germanium())
+    with pytest.raises(InputError, match="Call fit outside jit and vmap"):
+        jax.vmap(lambda own: jaxdm.fit(jaxdm.Dataset(germanium().detector, own)))(np.ones((3, 4)))
 
 
 def test_a_prior_of_another_model_gives_a_warning(germanium):

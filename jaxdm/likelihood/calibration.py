@@ -1,0 +1,95 @@
+"""Intervals whose limit on −2 Δ ln L comes from toys, for events too few for the χ² limit."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.estimate import sigmas
+from jaxdm.core.progress import Progress
+from jaxdm.core.validation import whole_number
+from jaxdm.experiment.dataset import bucket_size
+from jaxdm.experiment.simulation import simulate
+from jaxdm.likelihood.priors import WIMP_PARAMETERS, LogNormal, Normal
+from jaxdm.likelihood.problem import Problem
+from jaxdm.likelihood.solution import Solution, solve
+from jaxdm.physics.wimp import Wimp
+
+# Toys beyond the quantile, which then moves a bound by about a tenth of its distance or less.
+_FEWEST_IN_TAIL = 20
+
+
+def calibrated(
+    problem: Problem, confidence: float, toys: int, seed: int, report: Progress
+) -> Solution:
+    """Each bound with the limit that toys give at that bound (the profile construction)."""
+    fewest = math.ceil(_FEWEST_IN_TAIL / min(confidence, 1 - confidence))
+    whole_number(f"For a confidence of {confidence:.4g}, the number of toys", toys, minimum=fewest)
+    whole_number("The seed", seed)
+    if problem.is_traced:
+        raise InputError("Intervals are calibrated outside jit and vmap. Leave toys out here.")
+    if not problem.setup.plan.observes:
+        raise InputError("Toys can be drawn only from a model that calls observe.")
+    solutions = []
+    for run in range(problem.runs):
+        datasets = {name: d[run] if d.batch_shape else d for name, d in problem.datasets.items()}
+        single = replace(problem, datasets=datasets, batch_shape=())
+        usual = solve(single, sigmas(confidence))
+        bounds = usual.bounds.copy()
+        for end, (axis, side) in enumerate(np.ndindex(2, 2)):
+            values = {name: column[end] for name, column in usual.at_bounds.items()}
+            if not 0 < bounds[axis, side] < np.inf:  # the toys at the best fit may close it
+                values = usual.parameters if usual.values[1] > 0 else {}
+            if values and (axis or problem.setup.plan.masses > 1):
+                rises = _rises(single, values, axis, toys, seed)
+                limit = np.quantile(rises, confidence, method="higher")
+                # fp2 takes the cross section's limit.
+                rows = slice(1, None) if axis else slice(1)
+                bounds[rows, side] = solve(single, math.sqrt(max(limit, 1e-4))).bounds[rows, side]
+            report(4 * run + end + 1, 4 * problem.runs)
+        solutions.append(usual._replace(bounds=bounds))
+    if not problem.batch_shape:
+        return solutions[0]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
+
+
+def _rises(problem: Problem, values: dict[str, Any], axis: int, toys: int, seed: int) -> NDArray:
+    """−2 Δ ln L at the true mass or cross section, for toys that are drawn with these values."""
+    setup, hypothesis = problem.setup, problem.hypothesis(values)
+    if hypothesis.is_changed:
+        raise InputError("Toys cannot be drawn for a model that changes its data sets.")
+    wimp = Wimp(values["mass"], values["cross_section"], hypothesis.interaction)
+    datasets = {}
+    for stream, (name, dataset) in enumerate(problem.datasets.items()):
+        detector = dataset.detector.replace(background=hypothesis.backgrounds.get(name))
+        # Room for any likely toy, so that all bounds share one compiled fit.
+        most = 1.5 * float(values["signal_events"]) + getattr(detector.background, "events", 0.0)
+        slots = 2 ** (bucket_size(int(most + 8 * math.sqrt(most) + 8)) - 1).bit_length()
+        drawn = simulate(
+            detector, wimp, hypothesis.halo, seed=seed, runs=toys, stream=stream, capacity=slots
+        )
+        drawn = drawn if dataset.edges is None else drawn.to_bins(dataset.edges)
+        datasets[name] = dataset.with_arrays(*drawn.arrays)
+    batch = replace(problem, datasets=datasets, batch_shape=(toys,))
+    measured = _measurements(problem, values, toys, seed)
+    ranges = np.array(setup.ranges)
+    ranges[axis] = np.log(values[WIMP_PARAMETERS[axis]])
+    held = replace(batch, setup=replace(setup, ranges=ranges))
+    best, true = (solve(own, 1.0, measured).log_likelihood for own in (batch, held))
+    # A toy that cannot be fitted counts as rejected, which can only widen the interval.
+    return np.nan_to_num(2 * np.maximum(best - true, 0.0), nan=1e4)
+
+
+def _measurements(problem: Problem, values: dict[str, Any], toys: int, seed: int) -> dict[str, Any]:
+    """Each toy measures the constrained parameters anew."""
+    generator, measured = np.random.default_rng(seed), {}
+    for name, prior in problem.priors.items():
+        if name not in WIMP_PARAMETERS and isinstance(prior, Normal | LogNormal):
+            true = values["mass" if name == "known_mass" else name]
+            noise = prior.sigma * generator.normal(size=toys)
+            measured[name] = true + noise if isinstance(prior, Normal) else true * np.exp(noise)
+    return measured

@@ -1,0 +1,73 @@
+"""Goodness of fit: the deviance of a few bins, less what the fitted parameters can absorb."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaincc
+from jaxtyping import Array, Float
+from scipy import special
+
+from jaxdm.experiment.dataset import Dataset
+
+_FEWEST_BINS, _MOST_BINS = 4, 24
+_LOG_COUNTS = np.linspace(np.log(1e-4), np.log(100), 61)
+
+
+class Rows(NamedTuple):
+    """Terms of the statistic, each near a standard normal if the model holds."""
+
+    residuals: Float[Array, " rows"]
+    slopes: Float[Array, "rows parameters"]
+    """Their fall over the step in each parameter for which the model is about linear."""
+    means: Float[Array, " rows"]
+    """Of their squares."""
+
+
+def rows_of_bins(dataset: Dataset, edges: Array, below: Array, slopes: Array) -> Rows:
+    """Bins of equal expected counts, from the events ``below`` fine edges and their slopes."""
+    events = jnp.maximum(below[-1], dataset.count)
+    count = jnp.clip(jnp.round(1.5 * events**0.4), _FEWEST_BINS, _MOST_BINS)
+    shares = np.arange(_MOST_BINS + 1) / count
+    index = jnp.searchsorted(below, shares * below[-1], method="compare_all")
+    is_end = (shares >= 1) | (index >= len(edges) - 1)
+    index = jnp.where(is_end, len(edges) - 1, index)
+    cuts = jnp.where(is_end, jnp.inf, jnp.where(index == 0, -jnp.inf, edges[index]))
+    is_below = dataset.energies[None] < cuts[:, None]
+    observed = jnp.diff(jnp.where(is_below, dataset.weights[None], 0.0).sum(axis=1))
+    expected = jnp.maximum(jnp.diff(below[index]), 1e-12)
+    ratio = jnp.where(observed > 0, observed / expected, 1.0)
+    deviance = jnp.maximum(2 * (observed * jnp.log(ratio) - observed + expected), 0.0)
+    if not dataset.is_binned:  # weighted events do not scatter as counts do
+        deviance += jnp.where(jnp.all(dataset.weights * (dataset.weights - 1) == 0), 0.0, jnp.nan)
+    return Rows(
+        jnp.sign(observed - expected) * jnp.sqrt(deviance),
+        jnp.diff(slopes[index], axis=0) / jnp.sqrt(jnp.maximum(expected, 0.1))[:, None],
+        jnp.interp(jnp.log(expected), _LOG_COUNTS, _mean_deviances(), left=0.0, right=1.0),
+    )
+
+
+def p_value(parts: Sequence[Rows]) -> Array:
+    """The rows' χ² after one more, linear, fit to them (Dzhaparidze and Nikulin's statistic).
+
+    A fit to single events is not the best fit to their bins, so without that step the degrees of
+    freedom would be unknown.
+    """
+    residuals, slopes, means = map(jnp.concatenate, zip(*parts, strict=True))
+    # The unit matrix keeps a parameter that has hardly any effect from going far.
+    factor = jnp.linalg.cholesky(slopes.T @ slopes + np.eye(slopes.shape[1]))
+    directions = solve_triangular(factor, slopes.T, lower=True)
+    statistic = residuals @ residuals - jnp.sum((directions @ residuals) ** 2)
+    freedom = means @ (1 - jnp.sum(directions**2, axis=0))
+    return gammaincc(jnp.maximum(freedom, 1.0) / 2, jnp.clip(statistic, 0.0, 1e4) / 2)
+
+
+@functools.cache
+def _mean_deviances() -> np.ndarray:
+    """Of a Poisson count. It is 1 for many events, 1.16 for one, and falls to 0 for none."""
+    expected, seen = np.exp(_LOG_COUNTS)[:, None], np.arange(250)
+    chances = np.exp(special.xlogy(seen, expected) - expected - special.gammaln(seen + 1))
+    return np.sum(chances * 2 * special.kl_div(seen, expected), axis=1)
