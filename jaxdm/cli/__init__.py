@@ -10,7 +10,17 @@ import click
 from jaxdm import __version__
 from jaxdm.cli.encoding import tolerate_any_encoding
 
-_COMMANDS = ("analyze", "simulate", "fit", "limit", "study", "compare", "reproduce")
+_COMMANDS = (
+    "analyze",
+    "simulate",
+    "fit",
+    "limit",
+    "significance",
+    "forecast",
+    "study",
+    "compare",
+    "reproduce",
+)
 
 
 class _Commands(click.Group):

@@ -65,7 +65,15 @@ def histogram(edges: Numbers, energies: Numbers, weights: Numbers) -> Numbers:
         if len(shape) > 1:
             return jax.vmap(histogram, (None, 0, 0))(edges, energies, weights)
         return jnp.zeros(bins).at[jnp.searchsorted(edges[1:-1], energies, "right")].add(weights)
-    runs = int(np.prod(shape[:-1]))
-    index = np.searchsorted(edges[1:-1], energies, "right").reshape(runs, -1)
-    index += bins * np.arange(runs)[:, None]
-    return np.bincount(index.ravel(), np.ravel(weights), runs * bins).reshape(*shape[:-1], bins)
+    # The events are sorted, so each edge is found by bisection, in all runs at once.
+    energies, inner = np.asarray(energies).ravel(), np.asarray(edges)[None, 1:-1]
+    starts = np.arange(0, energies.size, shape[-1])[:, None]
+    found, size = np.repeat(starts, bins - 1, axis=1), shape[-1]
+    while size > 1:
+        found += (size // 2) * (energies[found + size // 2] < inner)
+        size -= size // 2
+    found = np.concatenate([starts, found + (energies[found] < inner)], axis=1).ravel()
+    filled = np.diff(found, append=energies.size) > 0
+    counts = np.zeros(len(found))
+    counts[filled] = np.add.reduceat(np.asarray(weights).ravel(), found[filled])
+    return counts.reshape(*shape[:-1], bins)

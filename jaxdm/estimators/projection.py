@@ -1,0 +1,275 @@
+"""The projection method: a halo-free mass and cross section for any detectors.
+
+    U = Σ w (n − b),    V = Σ P[w²] (n − b) + Σ w² b + Σ (δb_k Σ w B_k)²,    z = −U / √V
+
+is standard normal at the true mass, for weights w from which everything has been projected out
+that a change of η or of a background's size could mimic. docs/projection.md derives it.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Float
+
+from jaxdm.core.errors import InputError, warn
+from jaxdm.core.estimate import Estimate, Status, first_failure
+from jaxdm.core.validation import Numbers, is_traced
+from jaxdm.estimators.agreement import (
+    POSITIONS,
+    Contrasts,
+    degrees_of_freedom,
+    disagrees,
+    least_chi_square,
+)
+from jaxdm.estimators.mass_axis import mass_status, z_interval
+from jaxdm.estimators.method import CouplingFit, MassMethod, coupling_fit, reported
+from jaxdm.estimators.projection_runs import Analysis, Model, Run, excess_sigmas, over_runs
+from jaxdm.estimators.projection_weights import (
+    FEW_EVENTS,
+    HATS,
+    Nuclei,
+    Trial,
+    cross_section_unit,
+    mass_axis,
+    reference_factor,
+    view_of,
+)
+from jaxdm.experiment.dataset import Dataset
+from jaxdm.experiment.detector import Detector
+from jaxdm.physics.constants import LOCAL_DENSITY
+from jaxdm.physics.interactions import Interaction, require_felt
+from jaxdm.physics.kinematics import speed_factor
+from jaxdm.physics.nuclei import nuclides
+
+_CLEAR = 3.0
+"""Standard deviations above the background from which a signal gets no warning."""
+_LEAST_VARIANCE = 0.05
+"""The signal's part of V is kept above this share of what the working model expects."""
+
+
+class Projection(MassMethod):
+    """Neyman's C(α) test for the mass, with η and the backgrounds as its nuisance parameters."""
+
+    name: ClassVar[str] = "projection"
+    takes_bins: ClassVar[bool] = True
+    is_joint: ClassVar[bool] = True
+
+    def check(self, detectors: Sequence[Detector], interaction: Interaction) -> None:
+        require_two_targets(detectors, interaction)
+
+    def check_couplings(self, detectors: Sequence[Detector], interaction: Interaction) -> None:
+        require_felt(interaction, *(detector.target for detector in detectors))
+
+    def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
+        for dataset in datasets:
+            if dataset.is_binned and (bins := np.shape(dataset.weights)[-1]) < HATS:
+                warn(
+                    f"The {dataset.detector.target} spectrum has only {bins} bins. With η free, "
+                    "they hold little of the mass. Use finer bins if there are any, or a fit."
+                )
+        if is_traced(datasets, mass) or np.ndim(mass.value) or not np.isfinite(mass.lower):
+            return
+        detectors = [dataset.detector for dataset in datasets]
+        if np.isfinite(mass.value) and not _share_speeds(detectors, float(mass)):
+            warn(
+                f"At {float(mass):.3g} GeV the windows share no WIMP speeds, so the projection's "
+                "mass rests on η being smooth across the gap. Lower a threshold or raise a cut-off."
+            )
+        if (
+            any(own.backgrounds for own in detectors)
+            and (found := excess_sigmas(datasets)) < _CLEAR
+        ):
+            warn(
+                f"The events exceed the declared background by only about {found:.1f}σ, so this "
+                "may be the mass of no WIMP at all. See significance, and set an upper limit."
+            )
+
+    def estimate(self, datasets: Sequence[Dataset], interaction: Interaction) -> Estimate:
+        return self._everything(datasets, interaction, LOCAL_DENSITY)[0]
+
+    def curve(
+        self, datasets: Sequence[Dataset], interaction: Interaction, masses: Numbers
+    ) -> tuple[Numbers, Estimate]:
+        values = over_runs(Analysis(_tabulate, _read_curve), datasets, interaction, shared=masses)
+        return values, self.estimate(datasets, interaction)
+
+    def reconstruct(
+        self, datasets: Sequence[Dataset], interaction: Interaction, density: Numbers
+    ) -> tuple[Estimate, Sequence[CouplingFit]]:
+        mass, fit = self._everything(datasets, interaction, density)
+        return mass, [fit] * len(datasets)
+
+    def couplings(
+        self,
+        datasets: Sequence[Dataset],
+        interaction: Interaction,
+        density: Numbers,
+        mass: Estimate,
+    ) -> Sequence[CouplingFit]:
+        analysis = Analysis(_tabulate, _read_at_mass)
+        fit = over_runs(analysis, datasets, interaction, (density, mass), interaction)
+        return [fit] * len(datasets)
+
+    def slowest_speed(
+        self, detectors: Sequence[Detector], interaction: Interaction, mass: float
+    ) -> float:
+        axis = mass_axis(detectors)
+        nuclei = Nuclei.of([view_of(detector) for detector in detectors], interaction, axis)
+        return float(reference_factor(axis, mass) * nuclei.seen(axis.position(mass))[0])
+
+    def _everything(
+        self, datasets: Sequence[Dataset], interaction: Interaction, density: Numbers
+    ) -> tuple[Estimate, CouplingFit]:
+        analysis = Analysis(_tabulate, _read, self.confidence)
+        return over_runs(analysis, datasets, interaction, (density,), interaction)
+
+
+def _share_speeds(detectors: Sequence[Detector], mass: float) -> bool:
+    ranges = []
+    for detector in detectors:
+        factors = [speed_factor(mass, own.mass) for _, own in nuclides(detector.target)]
+        ranges.append(np.sqrt(detector.window) * [min(factors), max(factors)])
+    return any(max(a[0], b[0]) < min(a[1], b[1]) for a, b in itertools.combinations(ranges, 2))
+
+
+def require_two_targets(detectors: Sequence[Detector], interaction: Interaction) -> None:
+    targets = [detector.target for detector in detectors]
+    require_felt(interaction, *targets)
+    felt = [target for target in targets if interaction.feels(target)]
+    if len({target.nuclei for target in felt}) < 2:
+        only = f" that feel the interaction, {interaction}" if len(felt) < len(targets) else ""
+        raise InputError(
+            f"With no halo model, the mass needs data sets of two different targets{only}, and "
+            f"here is only {felt[0]}. Add another, give the mass, or use a likelihood fit."
+        )
+
+
+class _Table(NamedTuple):
+    """What one working model gives at each trial mass. Pairs are for U and the cross section."""
+
+    weights: Float[Array, "positions 2 bins"]
+    squares: Float[Array, "positions 2 bins"]
+    """P[w²], whose sum over the signal is its variance."""
+    variance_per_event: Float[Array, "positions 2"]
+    added_variance: Float[Array, "positions 2"]
+    seen: Float[Array, "positions 2"]
+    size: Array
+    contrasts: Contrasts
+
+
+def _tabulate(model: Model) -> _Table:
+    def at(trial: Trial) -> _Table:
+        known, projector = trial.backgrounds.known, trial.projector()
+        score = trial.mass_weights(projector)[0]
+        amount, added = trial.cross_section_weights(projector)
+        weights, working = jnp.stack([score, amount]), trial.mean - known
+        return _Table(
+            weights,
+            projector.mimicked(weights.T**2).T,
+            weights**2 @ working / working.sum(),
+            weights**2 @ known + jnp.stack([(trial.shifts(score[:, None]) ** 2).sum(), added]),
+            jnp.stack(trial.nuclei.seen(trial.position)),
+            trial.size,
+            Contrasts.of(trial, projector),
+        )
+
+    return model.trials(at, model.interactions, POSITIONS)
+
+
+def _sums(table: _Table, run: Run) -> tuple[Array, Array]:
+    """U and the cross section's sum along the mass axis, and their variances."""
+    events = jnp.maximum(run.excess.sum(), 1.0)
+    working = events * table.variance_per_event
+    observed = jnp.maximum(table.squares @ run.excess, _LEAST_VARIANCE * working)
+    variances = (events * observed + FEW_EVENTS * working) / (events + FEW_EVENTS)
+    return (table.weights @ run.excess).T, (variances + table.added_variance).T
+
+
+def _z(table: _Table, run: Run) -> Array:
+    (score, _), (variance, _) = _sums(table, run)
+    return jnp.where(variance > 0, -score / jnp.sqrt(jnp.where(variance > 0, variance, 1)), jnp.nan)
+
+
+def _along(values: Array, position: Numbers) -> Array:
+    """Linear between the trial masses."""
+    place = jnp.clip(position, 0, 1) * (len(values) - 1)
+    cell = jnp.clip(jnp.nan_to_num(place).astype(int), 0, len(values) - 2)
+    return values[cell] + (place - cell) * (values[cell + 1] - values[cell])
+
+
+def _disagreement(table: _Table, run: Run) -> tuple[Any, Status]:
+    if len(run.views) == 1:
+        return False, Status.DATA_DISAGREE
+    chi_square = least_chi_square(table.contrasts.pulls(run))[0]
+    return disagrees(chi_square, degrees_of_freedom(len(run.views)))
+
+
+def _read(
+    table: _Table, run: Run, interaction: Interaction, density: Array, options: float
+) -> tuple[Estimate, CouplingFit]:
+    lower, best, upper, blind, separate = z_interval(Partial(_along, _z(table, run)), options)
+    status = first_failure(run.status(table.size.max()), (blind, Status.NO_SHARED_SPEEDS))
+    found = mass_status(best, status, separate=separate)
+    masses = run.axis.mass(jnp.stack([best, lower, upper]))
+    mass = reported(*masses, found, Projection.name, options)
+    fit = _cross_section(table, run, interaction, density, mass)
+    return _judged((mass, fit), _disagreement(table, run)[0] & (status == Status.OK.value))
+
+
+def _read_at_mass(
+    table: _Table, run: Run, interaction: Interaction, density: Array, mass: Estimate, options: None
+) -> CouplingFit:
+    fit = _cross_section(table, run, interaction, density, mass)
+    return _judged(fit, _disagreement(table, run)[0] & (run.status(table.size.max()) == 0))
+
+
+def _read_curve(table: _Table, run: Run, masses: Array, options: None) -> Array:
+    values = _along(_z(table, run), run.axis.position(masses))
+    return jnp.where(run.status(table.size.max()) == Status.OK.value, values, jnp.nan)
+
+
+def _judged(results: Any, disagree: Array) -> Any:
+    """The same numbers, with the status that matters most where the data sets disagree."""
+
+    def judged(own: Any) -> Any:
+        if not isinstance(own, Estimate):
+            return own
+        status = first_failure((disagree, Status.DATA_DISAGREE), own.status)
+        return Estimate(own.value, own.lower, own.upper, status, own.method, own.confidence)
+
+    return jax.tree.map(judged, results, is_leaf=lambda own: isinstance(own, Estimate))
+
+
+def _cross_section(
+    table: _Table, run: Run, interaction: Interaction, density: Array, mass: Estimate
+) -> CouplingFit:
+    (_, amounts), (_, variances) = _sums(table, run)
+    edge = 1.0 * (mass.status == Status.UNBOUNDED_MASS.value)
+    centre = jnp.where(
+        jnp.isnan(mass.value), edge, run.axis.position(jnp.nan_to_num(mass.value, nan=1.0))
+    )
+    amount, error = _along(amounts, centre), jnp.sqrt(_along(variances, centre))
+
+    def cross_section_at(masses: Array) -> Array:
+        # At a bound of the mass, noise may take all of the signal: that leaves the interval open.
+        own = jnp.maximum(_along(amounts, run.axis.position(masses)), 1e-3 * amount)
+        return own * cross_section_unit(run.axis, masses, density)
+
+    def speeds_at(own: Array) -> tuple[Array, Array]:
+        factor = reference_factor(run.axis, own)
+        return factor * _along(table.seen[:, 0], centre), factor * _along(table.seen[:, 1], centre)
+
+    lacking = jnp.where(
+        len(run.backgrounds.free) > 0,
+        Status.BACKGROUND_EXCEEDS_SIGNAL.value,
+        Status.TOO_FEW_EVENTS.value,
+    )
+    status = first_failure(
+        (~(density > 0), Status.INVALID_INPUT), run.status(table.size.max()), (amount <= 0, lacking)
+    )
+    return coupling_fit(cross_section_at, error / amount, status, mass, interaction, speeds_at)

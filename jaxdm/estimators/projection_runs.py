@@ -1,0 +1,330 @@
+"""From runs to the projection's weights: binning, the working model, and sharing it in a batch.
+
+Each run picks its working model from a coarse grid. A poor one costs width, not coverage, and the
+runs of a batch that pick the same one share its weights. A run then costs two matrix products.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxdm.core.errors import InputError
+from jaxdm.core.estimate import Status, first_failure
+from jaxdm.core.executables import call_stored
+from jaxdm.core.threads import map_in_threads
+from jaxdm.core.validation import Numbers, is_traced, no_derivative, under_jit
+from jaxdm.estimators.mass_axis import MassAxis
+from jaxdm.estimators.projection_weights import (
+    HATS,
+    Backgrounds,
+    Nuclei,
+    Trial,
+    View,
+    mass_axis,
+    view_of,
+    working_eta,
+)
+from jaxdm.estimators.weighting import is_spectrum, share_below
+from jaxdm.experiment.bins import histogram
+from jaxdm.experiment.dataset import Dataset
+from jaxdm.physics.interactions import Interaction, SpinIndependent
+
+MIN_EVENTS = 4
+_SLOPES = 20
+_POSITIONS = np.linspace(0.1, 0.9, 5)
+_CHUNK = 256
+_NO_DERIVATIVE = (
+    "The projection counts events in bins, so autodiff cannot see what moving a window's edge or "
+    "an event does. Differentiate jaxdm.forecast, or use jaxdm.expected_dataset."
+)
+
+
+class Analysis(NamedTuple):
+    """A use of the projection, as two pure functions.
+
+    ``tabulate(model)`` makes weights from a working model, and
+    ``read(table, run, shared, *per_run, options=options)`` applies them to one run.
+    """
+
+    tabulate: Callable[..., Any]
+    read: Callable[..., Any]
+    options: Hashable = None
+
+
+class Scan(NamedTuple):
+    """Interactions along a first axis of their leaves, and the value that each stands for."""
+
+    values: Array
+    interactions: Interaction
+
+
+class Run(NamedTuple):
+    """One run's counts, and what it shares with the others."""
+
+    counts: Float[Array, " bins"]
+    views: tuple[View, ...]
+    axis: MassAxis
+
+    @property
+    def backgrounds(self) -> Backgrounds:
+        return Backgrounds.of(self.views)
+
+    @property
+    def excess(self) -> Array:
+        return self.counts - self.backgrounds.known
+
+    def status(self, reaches: Array) -> Array:
+        """What the counts alone can fail by. ``reaches`` is whether any signal can be recorded."""
+        valid = jnp.stack([view.valid for view in self.views]).all() & (self.counts >= 0).all()
+        return first_failure(
+            (~valid | jnp.isnan(reaches), Status.INVALID_INPUT),
+            (reaches <= 0, Status.OUT_OF_REACH),
+            (self.counts.sum() < MIN_EVENTS, Status.TOO_FEW_EVENTS),
+            (self.excess.sum() <= 0, Status.BACKGROUND_EXCEEDS_SIGNAL),
+        )
+
+
+class Model(eqx.Module):
+    """A working model: the halo's slope, and the events of the signal and of free backgrounds."""
+
+    views: tuple[View, ...]
+    axis: MassAxis = eqx.field(static=True)
+    interactions: Any
+    slope: Array
+    events: Array
+    free_events: Array
+
+    def trials(
+        self,
+        function: Callable[[Trial], Any],
+        interaction: Interaction,
+        positions: Numbers,
+        hats: int = HATS,
+    ) -> Any:
+        """A function of the model at each position on the mass axis."""
+        nuclei, backgrounds = (
+            Nuclei.of(self.views, interaction, self.axis),
+            Backgrounds.of(self.views),
+        )
+        eta = functools.partial(working_eta, self.slope)
+
+        @jax.checkpoint
+        def at(position: Array) -> Any:
+            sizes = self.events, self.free_events
+            return function(Trial.at(nuclei, backgrounds, position, eta, *sizes, hats))
+
+        return jax.lax.map(at, positions)
+
+
+def _slopes(views: Sequence[View]) -> Array:
+    thresholds, cutoffs = jnp.concatenate([view.seen for view in views]).T
+    return jnp.geomspace(thresholds.min() / 10 + 2e-4 * cutoffs.min(), 2 * cutoffs.max(), _SLOPES)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _candidates(axis: MassAxis, views: tuple[View, ...], interactions: Interaction | Scan) -> Array:
+    """The signal's share in each bin, for a few masses and interactions and every slope."""
+
+    def shapes(interaction: Interaction) -> Array:
+        nuclei = Nuclei.of(views, interaction, axis)
+        slopes = _slopes(views)[None, None]
+        return jax.lax.map(
+            lambda p: nuclei.counts(working_eta(slopes, nuclei.speeds(p)[..., None])).T, _POSITIONS
+        )
+
+    if isinstance(interactions, Scan):
+        counts = jax.lax.map(
+            shapes, jax.tree.map(lambda leaf: leaf[::16], interactions.interactions)
+        )
+    else:
+        counts = shapes(interactions)
+    counts = jnp.maximum(counts.reshape(-1, counts.shape[-1]), 0.0)
+    return counts / jnp.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+
+
+def _choose(views: tuple[View, ...], candidates: Array, counts: Array) -> Int[Array, " choices"]:
+    """The slope's index, then the signal's and each background's events as powers of two."""
+    # This only picks from a grid, so single precision will do, and its logarithm is much faster.
+    shapes, known, candidates, counts = (
+        jax.lax.stop_gradient(own).astype(jnp.float32)
+        for own in (Backgrounds.of(views).shapes, Backgrounds.of(views).known, candidates, counts)
+    )
+    free = Backgrounds.of(views).free
+    excess = jnp.maximum(counts.sum() - known.sum(), jnp.sqrt(known.sum()) + 1)
+    sizes = jnp.full((len(candidates), 1 + free.sum()), excess / (1 + int(free.sum())))
+    shapes = shapes[:, free]
+
+    def means(sizes: Array) -> Array:
+        return sizes[:, :1] * candidates + sizes[:, 1:] @ shapes.T + known[None] + 1e-30
+
+    def shared_out(_: int, sizes: Array) -> Array:
+        ratio = counts[None] / means(sizes)
+        ratio = jnp.where(ratio < 1e20, ratio, 0.0)
+        return sizes * jnp.concatenate(
+            [(ratio * candidates).sum(1, keepdims=True), ratio @ shapes], 1
+        )
+
+    if free.any():
+        sizes = jax.lax.fori_loop(0, 12, shared_out, sizes)
+    logarithms = jnp.log(means(sizes) if len(free) else candidates + 1e-30)
+    best = jnp.argmax(logarithms @ counts - (sizes.sum(axis=1) if free.any() else 0.0))
+    levels = jnp.round(jnp.log2(jnp.maximum(jnp.nan_to_num(sizes[best]), 1.0)))
+    return jnp.append(best % _SLOPES, levels.astype(int))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _choices(_: None, views: tuple[View, ...], candidates: Array, counts: Array) -> Array:
+    choose = functools.partial(_choose, views, candidates)
+    return choose(counts) if counts.ndim == 1 else jax.vmap(choose)(counts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _table(
+    static: Any, views: tuple[View, ...], interactions: Interaction | Scan, choice: Array
+) -> Any:
+    tabulate, axis = static
+    free = Backgrounds.of(views).free
+    sizes = 2.0 ** choice[1:]
+    free_events = np.eye(len(free))[:, free] @ sizes[1:]
+    return tabulate(
+        Model(views, axis, interactions, _slopes(views)[choice[0]], sizes[0], free_events)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _read(static: Any, views: Any, table: Any, shared: Any, counts: Array, per_run: Any) -> Any:
+    read, options, axis = static
+
+    def one(counts: Array, per_run: Any) -> Any:
+        return read(table, Run(counts, views, axis), shared, *per_run, options=options)
+
+    return one(counts, per_run) if counts.ndim == 1 else jax.vmap(one)(counts, per_run)
+
+
+def _counts(dataset: Dataset, view: View) -> Numbers:
+    if is_spectrum(dataset) and not dataset.batch_shape:
+        return _spectrum_counts(dataset, view.edges)
+    if not dataset.is_binned:
+        window, energies = no_derivative(
+            (dataset.detector.window, dataset.energies), _NO_DERIVATIVE
+        )
+        # The sum keeps the window's refusal alive under jit, which drops what is not used.
+        energies = energies + 0 * (window[0] + window[1]) if is_traced(window) else energies
+        return histogram(view.edges, energies, dataset.weights)
+    return histogram(view.edges, dataset.energies, dataset.weights)
+
+
+@jax.jit
+def _spectrum_counts(dataset: Dataset, edges: Array) -> Array:
+    below = jax.vmap(lambda edge: share_below(dataset, edge) @ dataset.weights)(edges[1:-1])
+    return jnp.maximum(jnp.diff(below, prepend=0.0, append=dataset.weights.sum()), 0.0)
+
+
+def over_runs(
+    analysis: Analysis,
+    datasets: Sequence[Dataset],
+    interactions: Interaction | Scan,
+    per_run: tuple[Any, ...] = (),
+    shared: Any = None,
+) -> Any:
+    """The analysis of each run. The leaves of ``per_run`` are scalars, or hold one for each run."""
+    axis = mass_axis([dataset.detector for dataset in datasets])
+    views = tuple(view_of(dataset.detector, dataset.edges) for dataset in datasets)
+    batch = batch_shape(datasets, per_run)
+    traced = is_traced(datasets, interactions, per_run, shared) or under_jit()
+    library: Any = jnp if traced else np
+    parts = (_counts(dataset, view) for dataset, view in zip(datasets, views, strict=True))
+    counts = library.concatenate(
+        [library.broadcast_to(n, (*batch, n.shape[-1])) for n in parts], -1
+    )
+    per_run = jax.tree.map(lambda leaf: library.broadcast_to(leaf, batch), per_run)
+    candidates = call_stored(_candidates, axis, views, interactions)
+
+    def choose(counts: Numbers) -> Array:
+        return call_stored(_choices, None, views, candidates, counts)
+
+    def table_for(choice: Numbers) -> Any:
+        return call_stored(_table, (analysis.tabulate, axis), views, interactions, choice)
+
+    def read(table: Any, counts: Numbers, per_run: Any) -> Any:
+        static = analysis.read, analysis.options, axis
+        return call_stored(_read, static, views, table, shared, counts, per_run)
+
+    def one_run(own: tuple[Numbers, Any]) -> Any:
+        return read(table_for(choose(own[0])), *own)
+
+    if not batch:
+        return one_run((counts, per_run))
+    if traced:
+        return jax.lax.map(one_run, (counts, per_run))
+
+    def in_chunks(function: Callable[..., Any], rows: np.ndarray) -> list[Any]:
+        """Every chunk has the compiled shape: the last repeats its final run."""
+        padded = np.pad(rows, (0, -len(rows) % _CHUNK), mode="edge").reshape(-1, _CHUNK)
+        return [jax.tree.map(np.asarray, function(own)) for own in padded]
+
+    def joined(chunks: Sequence[Any], runs: Any) -> Any:
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[runs], *chunks)
+
+    def of_group(choice: np.ndarray, rows: np.ndarray) -> Any:
+        table = table_for(choice)
+        chunks = in_chunks(
+            lambda own: read(table, counts[own], jax.tree.map(lambda x: x[own], per_run)), rows
+        )
+        return joined(chunks, slice(len(rows)))
+
+    choices = joined(
+        in_chunks(lambda own: choose(counts[own]), np.arange(batch[0])), slice(batch[0])
+    )
+    order = np.lexsort(choices.T)
+    changes = np.flatnonzero(np.diff(choices[order], axis=0).any(axis=1)) + 1
+    groups = np.split(order, changes)
+    results = map_in_threads(lambda rows: of_group(choices[rows[0]], rows), groups)
+    return joined(list(results), np.argsort(order))
+
+
+def excess_sigmas(datasets: Sequence[Dataset]) -> float:
+    """Roughly how far one run's best working signal stands above the declared backgrounds."""
+    views = tuple(view_of(dataset.detector, dataset.edges) for dataset in datasets)
+    axis = mass_axis([dataset.detector for dataset in datasets])
+    signals = np.asarray(call_stored(_candidates, axis, views, SpinIndependent()))
+    counts = np.concatenate([_counts(*pair) for pair in zip(datasets, views, strict=True)])
+    shapes, events, errors, free = map(np.asarray, call_stored(_backgrounds, None, views))
+    # A constraint acts like a second count, of so many events.
+    worth = np.where(free, 0.0, events**2 / (errors**2 + 1e-8 * events**2 + 1e-30))
+    per_event = worth / np.maximum(events, 1e-30)
+    signals = np.vstack([0 * signals[0], signals])
+    sizes = np.tile(np.where(free, counts.sum(), events), (len(signals), 1))
+    signal = np.full((len(signals), 1), counts.sum() / 2)
+    for _ in range(200):
+        ratios = counts / (signal * signals + sizes @ shapes.T + 1e-30)
+        signal = signal * (ratios * signals).sum(axis=1, keepdims=True)
+        sizes = (sizes * (ratios @ shapes) + worth) / (1 + per_event)
+    means = signal * signals + sizes @ shapes.T + 1e-30
+    constraints = np.log(sizes + 1e-30) @ worth - sizes @ per_event
+    heights = np.log(means) @ counts - means.sum(axis=1) + constraints
+    return float(np.sqrt(2 * (heights.max() - heights[0])))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _backgrounds(_: None, views: tuple[View, ...]) -> Backgrounds:
+    return Backgrounds.of(views)
+
+
+def batch_shape(datasets: Sequence[Dataset], per_run: Any) -> tuple[int, ...]:
+    shapes = [dataset.batch_shape for dataset in datasets]
+    batches = {shape for shape in shapes + [np.shape(x) for x in jax.tree.leaves(per_run)] if shape}
+    if len(batches) > 1 or any(len(shape) > 1 for shape in batches):
+        raise InputError(
+            f"The batches have different or nested sizes: {sorted(batches)}. Give every data set "
+            "and every array of masses one entry for each run."
+        )
+    if (0,) in batches:
+        raise InputError("The batch holds no runs. Check how it was selected.")
+    return batches.pop() if batches else ()
