@@ -11,7 +11,7 @@ from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import status_names, table
 from jaxdm.core.files import require_writable, write_text
 from jaxdm.io.columns import Request, choose_columns
-from jaxdm.io.encodings import existing_file, first_bytes
+from jaxdm.io.encodings import first_bytes
 from jaxdm.io.quantities import Quantity
 from jaxdm.io.tables import choose_table, open_tables
 from jaxdm.limits.results import ExpectedLimits, UpperLimits, require_same_masses
@@ -22,7 +22,7 @@ _MASS_UNITS = {"GeV": 1.0, "MeV": 1e-3, "TeV": 1e3}
 _AREA_UNITS = {"cm2": 1.0, "pb": 1e-36, "fb": 1e-39, "zb": 1e-45}
 _LARGEST_CM2 = 1e-20
 """No limit in cm² is above this, and none in pb is below."""
-_OWN_HEADER = b"mass_GeV,cross_section_cm2,"
+_OWN_HEADER = re.compile(rb"mass_GeV,(?:cross_section_cm2,signal_events,)?status,method,")
 
 
 def plain_cell(text: str) -> str:
@@ -90,11 +90,8 @@ def read_limit_curve(
             else cm² if the numbers can be nothing else.
         decimal: ``"."`` or ``","``, for a file that leaves it open.
     """
-    if value_column is None and Path(path).is_file() and _is_own(path):
-        import pandas as pd
-
-        rows = pd.read_csv(path).dropna(subset="cross_section_cm2").sort_values("mass_GeV")
-        return rows["mass_GeV"].to_numpy(float), rows["cross_section_cm2"].to_numpy(float)
+    if value_column is None and Path(path).is_file() and _OWN_HEADER.match(first_bytes(Path(path))):
+        return _own_curve(path)
     tables = open_tables(path, columns=2, decimal=decimal)
     found, choice = choose_table(tables, value_column, "value_column")
     chosen = choose_columns(found, [Request(_MASS, column), Request(_CROSS_SECTION, choice)])
@@ -120,8 +117,19 @@ def read_limit_curve(
     return masses * _MASS_UNITS[unit], values * _AREA_UNITS[value_unit or "cm2"]
 
 
-def _is_own(path: str | Path) -> bool:
-    return first_bytes(existing_file(path)).startswith(_OWN_HEADER)
+def _own_curve(path: str | Path) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The observed limit, or else the median expected one."""
+    import pandas as pd
+
+    try:
+        rows = pd.read_csv(path).sort_values("mass_GeV")
+        name = "cross_section_cm2" if "cross_section_cm2" in rows else "expected_median_cm2"
+        masses, values = rows[["mass_GeV", name]].dropna().to_numpy(float).T
+    except (KeyError, ValueError) as error:
+        raise InputError(f"{path} starts like a file of limits, but is damaged: {error}") from error
+    if "run" in rows:
+        raise InputError(f"{path} holds a batch's limits, not one run's. Save limits[0] instead.")
+    return masses, values
 
 
 def _stated(path: str | Path, units: dict[str, float], name: str, notes: str) -> str | None:

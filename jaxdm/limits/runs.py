@@ -12,7 +12,6 @@ from jaxdm.likelihood.concave import Constraint, Maximum, Terms, maximise
 from jaxdm.limits.search import Search
 from jaxdm.physics.backgrounds import Background
 
-CHUNK = 256
 _NO_DENSITY = 1e-100
 
 
@@ -126,7 +125,7 @@ class Observed:
                 left_out[name] = float((own.weights * impossible).sum(axis=1).max())
             terms.append(own._replace(weights=own.weights * ~impossible, signal=signal))
         slots = sum(own.weights.shape[1] for own in terms)
-        chunk = min(CHUNK, chunk_size_for(slots)) if self._search.is_batch else 1
+        chunk = chunk_size_for(slots) if self._search.is_batch else 1
         return Runs(tuple(terms), chunk), left_out
 
     def _signal(self, name: str, mass: float) -> NDArray[np.float64]:

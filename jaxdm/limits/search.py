@@ -1,7 +1,7 @@
 """What every limit and significance starts from: the data sets, and the signal that they expect."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,7 @@ class Search:
     halo: Halo
     interaction: Interaction
     masses: NDArray[np.float64]
+    _signals: dict[float, dict[str, float]] = field(default_factory=dict, init=False)
 
     @classmethod
     def checked(
@@ -86,11 +87,13 @@ class Search:
 
     def signals(self, mass: float) -> dict[str, float]:
         """The signal events for each cm², of each data set that expects any."""
-        totals = {
-            name: float(self.signal_below(own.detector.window[1], name, mass))
-            for name, own in self.datasets.items()
-        }
-        return {name: total for name, total in totals.items() if total > 0}
+        if mass not in self._signals:
+            self._signals[mass] = {
+                name: total
+                for name, own in self.datasets.items()
+                if (total := float(self.signal_below(own.detector.window[1], name, mass))) > 0
+            }
+        return self._signals[mass]
 
     def total_signals(self) -> NDArray[np.float64]:
         """The signal events for each cm², at each mass; NaN where there are none."""

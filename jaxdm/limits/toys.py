@@ -17,10 +17,11 @@ from scipy import special
 
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.likelihood.concave import Constraint, Terms
-from jaxdm.limits.runs import CHUNK, Runs, background_shares, constraint_of
+from jaxdm.limits.runs import Runs, background_shares, constraint_of
 from jaxdm.limits.search import Search
 
 _BLOCK = 4096
+_CHUNK = 1024
 _MOST_SINGLE_EVENTS = 400
 _TYPICAL_SIGNAL = 2.0
 
@@ -103,7 +104,7 @@ class Toys:
     def _runs(self, counts: NDArray, measured: NDArray) -> Runs:
         known = tuple(map(Constraint, measured, self.sigmas))
         shapes = self._in_cells(self.signal), tuple(self._in_cells(self.backgrounds))
-        return Runs((Terms(counts, *shapes, known),), CHUNK)
+        return Runs((Terms(counts, *shapes, known),), _CHUNK)
 
     def expected(self, copies: int) -> Runs:
         """The mean of the background-only toys: the Asimov data set."""
@@ -144,7 +145,7 @@ class Toys:
             ]
         )
         (terms,) = self.background_only.terms
-        return Runs((terms._replace(weights=terms.weights + counts),), CHUNK), counts.sum(axis=1)
+        return Runs((terms._replace(weights=terms.weights + counts),), _CHUNK), counts.sum(axis=1)
 
     def _random(self, stream: int, start: int) -> np.random.Generator:
         return np.random.default_rng([stream, start, self.seed])

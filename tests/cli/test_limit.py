@@ -1,5 +1,6 @@
 import csv
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -69,6 +70,12 @@ def test_an_existing_file_is_kept_unless_asked(run, tmp_path):
         ("--masses 5;10", "commas between"),
         ("--masses 5,nan", "finite"),
         ("--confidence 90", "90% is 0.9"),
+        ("--toys 500", "only profile and --expected"),
+        ("--asymptotic", "belongs to --method profile"),
+        ("--method profile --power-constraint off", "or none"),
+        ("--overlay run.toml", "no --plot"),
+        ("--plot a.png --overlay missing.txt", "missing.txt"),
+        ("--interaction sd-neutron", "No nucleus of Ge76"),
         ("--plot limits.doc", "no image format"),
         ("--plot a.png --csv a.png", "different files"),
     ],
@@ -84,3 +91,94 @@ def test_the_analysis_file_is_never_replaced_by_the_result(run, tmp_path):
     assert result.exit_code == 2
     assert "different files" in result.stderr
     assert (tmp_path / "run.toml").read_text() == ANALYSIS
+
+
+PLAN = """
+[interaction]
+kind = "spin-independent"
+neutron = 0.5
+[[dataset]]
+target = "Ge76"
+exposure = 1e4
+window = [2, 50]
+background = { kind = "constant", events = 5 }
+"""
+DETECTOR = jaxdm.Detector("Ge76", 1e4, (2, 50), background=jaxdm.ConstantBackground(events=5))
+ASSUMED = {"interaction": jaxdm.SpinIndependent(1, 0.5), "toys": 200, "seed": 4}
+COUNTS = [58, 53, 52, 53, 30, 35, 34, 29, 42, 34, 30, 36, 36, 23, 23, 29, 24, 39, 32, 31]
+HISTOGRAM = "Energy [keV],Events\n" + "".join(f"{1.5 + i},{n}\n" for i, n in enumerate(COUNTS))
+TOYS = "--masses 10,30 --toys 200 --seed 4"
+
+
+def test_profile_limits_with_their_band_in_every_output(run, tmp_path):
+    (tmp_path / "run.toml").write_text(f"{PLAN}events = [30, 45]")
+    (tmp_path / "other.txt").write_text("mass [GeV], limit [pb]\n5, 1e-7\n20, 1e-9\n")
+    profile = f"--method profile --expected {TOYS}"
+    content = json.loads(
+        run(f"{profile} --json --csv a.csv --plot a.svg --overlay other.txt").stdout
+    )
+    data = jaxdm.Dataset(DETECTOR, [30, 45])
+    limits = jaxdm.upper_limits(data, [10, 30], method="profile", **ASSUMED)
+    band = jaxdm.sensitivity(DETECTOR, [10, 30], **ASSUMED)
+    assert content["cross_section"] == list(limits.cross_section)
+    assert content["power_constrained"] == list(limits.power_constrained)
+    assert content["power_constrained"][1]
+    assert content["expected"]["median"] == list(band.median)
+    assert content["interaction"]["neutron"] == 0.5
+    row = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))[1]
+    assert float(row["expected_upper_95_cm2"]) == content["expected"]["upper_95"][1]
+    assert (row["toys"], row["seed"], row["power_constraint"]) == ("200", "4", "0.16")
+    assert "other" in (tmp_path / "a.svg").read_text()
+    printed = run(profile).stdout
+    for number in (limits.unconstrained[1], band.median[0], band.discovery[1]):
+        assert f"{number:.3g}" in printed
+    free = json.loads(run(f"--method profile {TOYS} --power-constraint none --json").stdout)
+    assert free["cross_section"] == list(limits.unconstrained)
+
+
+def test_an_expected_limit_needs_no_events(run, tmp_path):
+    (tmp_path / "run.toml").write_text(PLAN)
+    result = run(f"--method poisson --expected {TOYS} --json --csv a.csv --plot a.png")
+    content = json.loads(result.stdout)
+    band = jaxdm.sensitivity(DETECTOR, [10, 30], method="poisson", discovery=False, **ASSUMED)
+    assert content["expected"]["median"] == list(band.median)
+    assert "cross_section" not in content
+    assert f"{band.median[0]:.3g}" in run(f"--method poisson --expected {TOYS}").stdout
+    assert run("--method poisson").exit_code == 2
+
+
+def test_significance(run, tmp_path):
+    def significance(arguments):
+        return CliRunner().invoke(main, ["significance", "run.toml", *arguments.split()])
+
+    assert "declares none" in significance("--masses 30").stderr
+    events = [2.4, 3.1, 4.6, 18.0, 41.2]
+    (tmp_path / "run.toml").write_text(f"{PLAN}events = {events}")
+    content = json.loads(significance(f"{TOYS} --json").stdout)
+    found = jaxdm.significance(jaxdm.Dataset(DETECTOR, events), [10, 30], **ASSUMED)
+    assert [content[key] for key in ("mass", "local_p", "global_p")] == [
+        10,
+        found.local_p,
+        found.global_p,
+    ]
+    assert str(found) in significance(TOYS).stdout
+
+
+def test_a_histogram_gives_the_limit_of_its_counts(run, tmp_path):
+    (tmp_path / "centres.csv").write_text(HISTOGRAM)
+    set_up = '[[dataset]]\ntarget = "Ge"\nexposure = 500\nwindow = [1, 21]\n'
+    (tmp_path / "run.toml").write_text(f'{set_up}spectrum = "centres.csv"')
+    content = json.loads(run("--masses 30 --method poisson --json").stdout)
+    assert content["datasets"]["Ge"]["events"] == 723
+    assert_allclose(content["cross_section"], 3.47e-42, rtol=2e-3)
+    assert '"poisson" and "profile"' in run("--masses 30").stderr
+    (tmp_path / "run.toml").write_text(f'{set_up}events = "centres.csv"')
+    assert "binned" in run("--masses 30 --method poisson").stderr
+
+
+def test_the_xenon1t_example_gives_about_feldman_and_cousins_limit():
+    example = Path(__file__).parents[2] / "examples" / "xenon1t.toml"
+    arguments = ["limit", str(example), "--method", "profile", "--masses", "30", "--json"]
+    content = json.loads(CliRunner().invoke(main, arguments).stdout)
+    # Their Table IV has 4.41 and 3.91 for 2 events over known backgrounds of 1.5 and 2.
+    assert_allclose(content["signal_events"], 4.29, rtol=0.1)
