@@ -1,5 +1,6 @@
 """``jaxdm limit``: upper limits on the cross section, and those to expect."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -70,7 +71,7 @@ def scan_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 def with_assumptions(options: dict[str, Any], analysis: "Analysis") -> dict[str, Any]:
     interaction = options["interaction"] or analysis.interaction
-    progress = click.get_text_stream("stderr").isatty()
+    progress = sys.stderr.isatty()
     return options | {"halo": analysis.halo, "interaction": interaction, "progress": progress}
 
 

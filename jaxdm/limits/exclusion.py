@@ -83,7 +83,7 @@ def upper_limits(
         limits = pooled_limits(search, method, confidence, progress)
     if method in ("poisson", "profile"):
         warn_of_deficits(search)
-    search.warn_of_reach(np.isnan(limits.cross_section).all(axis=0))
+    search.warn_of_reach(np.isnan(search.total_signals()))
     return limits if search.is_batch else limits[0]
 
 

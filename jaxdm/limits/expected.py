@@ -82,10 +82,16 @@ def sensitivity(
     search.warn_of_reach(np.isnan(median))
     can_discover = discovery and all(map(has_background, search.datasets.values()))
     return ExpectedLimits(
-        *(search.masses, limits.cross_section, error, method, confidence, search.interaction),
-        *(search.halo, settings),
-        _discovery_reach(search, settings, runner) if can_discover else None,
-        limits.failed_toys,
+        search.masses,
+        limits.cross_section,
+        error,
+        method,
+        confidence,
+        search.interaction,
+        search.halo,
+        settings,
+        discovery=_discovery_reach(search, settings, runner) if can_discover else None,
+        failed_toys=limits.failed_toys,
     )
 
 

@@ -38,12 +38,12 @@ def require_single_events(search: Search) -> None:
 def _positions(search: Search, names: list[str], mass: float) -> NDArray[np.float64]:
     """For each run's pooled events in order, the share of the signal below; 1 for padding."""
     datasets = [search.datasets[name] for name in names]
-    cutoff = max(own.detector.window[1] for own in datasets)
+    cutoff = max(float(own.detector.window[1]) for own in datasets)
     pooled = [search.by_run(np.where(own.weights > 0, own.energies, cutoff)) for own in datasets]
     energies = np.sort(np.hstack([*pooled, np.full((search.runs, 1), cutoff)]), axis=1)
     inside = energies < cutoff
     wanted = np.r_[energies[inside], cutoff]
-    below = sum(search.signal_below(wanted, name, mass) for name in names)
+    below = np.sum([search.signal_below(wanted, name, mass) for name in names], axis=0)
     positions = np.ones(energies.shape)
     positions[inside] = np.clip(below[:-1] / below[-1], 0, 1)
     positions = np.maximum.accumulate(positions, axis=1)

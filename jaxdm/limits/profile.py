@@ -167,7 +167,7 @@ class Construction:
         """How many background events decide a limit of this size: the A of its counting form."""
         shares = self.toys.sizes @ self.toys.backgrounds
         odds = self.toys.signal / np.maximum(shares + signal * self.toys.signal, 1e-300)
-        return float((shares @ odds) ** 2 / max(shares @ odds**2, 1e-300))
+        return float((shares @ odds) ** 2 / (shares @ odds**2 + 1e-300))
 
 
 construction = functools.lru_cache(maxsize=64)(Construction)
@@ -184,7 +184,7 @@ def _settle(
     runs: Runs, best: Maximum, start: NDArray, end_of: Callable[[_Nearby], NDArray]
 ) -> tuple[NDArray, _Nearby, NDArray]:
     """Fit at the end of the interval that the last fit gave, until it stays where it is."""
-    point, moving = np.maximum(start, 1e-6), np.ones(runs.count, bool)
+    point, moving = np.maximum(start, 1e-6), np.ones(runs.size, bool)
     for done in range(_MOST_ROUNDS):
         held = runs.fit(point)
         nearby = _Nearby.of(held, best)
@@ -222,7 +222,7 @@ def _allowed_range(belt: _Critical, nearby: _Nearby, row: int) -> tuple[NDArray,
         some = _Nearby(*(own[None, start : start + _ROWS] for own in nearby))
         allowed = some(signals) <= belt.values[row][:, None] + TIE
         first, last = allowed.argmax(axis=0), -1 - allowed[::-1].argmax(axis=0)
-        ends.append(np.where(allowed.any(axis=0), belt.signals[[first, last]], [[np.inf], [0]]))
+        ends.append(np.where(allowed.any(axis=0), belt.signals[[first, last]], [[np.inf], [0.0]]))
     return tuple(np.hstack(ends))
 
 

@@ -93,8 +93,18 @@ def profile_limits(
         too_few[column] |= settings.asymptotic and deciding < _ASYMPTOTIC_EVENTS
     upper, lower, error, unconstrained = events / totals
     limits = UpperLimits(
-        *(search.masses, upper, events[0], "profile", confidence, search.interaction, search.halo),
-        *(lower, error, unconstrained, converged, settings),
+        search.masses,
+        upper,
+        signal_events=events[0],
+        method="profile",
+        confidence=confidence,
+        interaction=search.interaction,
+        halo=search.halo,
+        lower=lower,
+        error=error,
+        unconstrained=unconstrained,
+        converged=converged,
+        settings=settings,
         drawn_toys=sum(outcome.drawn_toys for outcome in outcomes),
         failed_toys=sum(outcome.failed_toys for outcome in outcomes),
     )

@@ -23,7 +23,7 @@ class Runs(NamedTuple):
     """How many runs are fitted at once. A selection keeps it, and so compiles nothing new."""
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.terms[0].weights)
 
     def select(self, rows: NDArray) -> "Runs":
@@ -36,16 +36,16 @@ class Runs(NamedTuple):
     def fit(self, signal: ArrayLike | None = None) -> Maximum:
         """Each run's best fit, with the signal free, or held at this many events."""
         ends = (0.0, np.inf) if signal is None else (signal, signal)
-        low, high = (np.broadcast_to(np.asarray(end, float), self.count) for end in ends)
+        low, high = (np.broadcast_to(np.asarray(end, float), self.size) for end in ends)
         chunks = []
-        for start in range(0, self.count, self.chunk):
-            rows = np.arange(start, start + self.chunk).clip(max=self.count - 1)
+        for start in range(0, self.size, self.chunk):
+            rows = np.arange(start, start + self.chunk).clip(max=self.size - 1)
             chunks.append(jax.device_get(_fit(self.select(rows).terms, low[rows], high[rows])))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.count], *chunks)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.size], *chunks)
 
 
 def _axes(terms: tuple[Terms, ...]) -> Any:
-    def axis(leaf: Numbers, dimensions: int = 2) -> int | None:
+    def axis(leaf: Numbers, dimensions: int = 2) -> Any:
         return 0 if np.ndim(leaf) == dimensions else None
 
     return tuple(
@@ -141,7 +141,7 @@ class Observed:
         """
         known = [constraint for own in self._terms.values() for constraint in own.constraints]
         sizes = np.tile([own.measured for own in known], (self._search.runs, 1))
-        if (free := np.isinf([own.sigma for own in known])).any():
+        if (free := np.isinf([float(own.sigma) for own in known])).any():
             fitted = np.transpose(jax.tree.leaves(self.runs(None)[0].fit(0.0).backgrounds))
             sizes[:, free] = 3 * np.expm1(np.round(np.log1p(fitted[:, free] / 3), 1))
         kinds, kind_of_run = np.unique(sizes, axis=0, return_inverse=True)

@@ -1,7 +1,7 @@
 """Whether an excess matters: local and global p-values from background-only toys."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -122,8 +122,10 @@ class Significance:
     def __getitem__(self, index: Any) -> "Significance":
         if not np.ndim(self.mass):
             raise InputError("This is the significance of one run, not of a batch.")
-        values = list(vars(self).values())
-        return Significance(*(own[index] for own in values[:8]), *values[8:])
+        by_run = {
+            name: own for name, own in vars(self).items() if np.ndim(own) and name != "masses"
+        }
+        return replace(self, **{name: own[index] for name, own in by_run.items()})
 
     def __repr__(self) -> str:
         low, high = self.masses.min(), self.masses.max()
@@ -210,11 +212,19 @@ def significance(
     local, overall, failed = _toys_as_large(search, observed, masses, scores, toys, seed, runner)
     runs, best = np.arange(search.runs), scores.argmax(axis=1)
     found = Significance(
-        *(masses[best], events[runs, best] / totals[best], events[runs, best]),
-        np.maximum(scores[runs, best], 0.0),
-        *((local[runs, best] + 1) / (toys + 1), (overall + 1) / (toys + 1)),
-        np.where(converged.all(axis=1), Status.OK, Status.NOT_CONVERGED),
-        *((local + 1) / (toys + 1), masses, search.interaction, int(toys), seed, failed),
+        mass=masses[best],
+        cross_section=events[runs, best] / totals[best],
+        signal_events=events[runs, best],
+        test_statistic=np.maximum(scores[runs, best], 0.0),
+        local_p=(local[runs, best] + 1) / (toys + 1),
+        global_p=(overall + 1) / (toys + 1),
+        status=np.where(converged.all(axis=1), Status.OK, Status.NOT_CONVERGED),
+        local_p_by_mass=(local + 1) / (toys + 1),
+        masses=masses,
+        interaction=search.interaction,
+        toys=int(toys),
+        seed=seed,
+        failed_toys=failed,
     )
     warn_of_failed_toys(failed)
     if not converged.all():
@@ -249,7 +259,7 @@ def _excess(runs: Runs) -> NDArray[np.float64]:
     or they would all share p = 1.
     """
     none = runs.fit(0.0)
-    found = np.stack([np.minimum(none.slope, 0.0), np.zeros(runs.count), none.converged])
+    found = np.stack([np.minimum(none.slope, 0.0), np.zeros(runs.size), none.converged])
     if (rows := np.flatnonzero(none.slope > 0)).size:
         best = runs.select(rows).fit()
         gain = np.subtract(best.log_likelihood, none.log_likelihood[rows])

@@ -115,7 +115,7 @@ class Toys:
         """With each free background less what it would give up to a signal of this size."""
         if not (free := np.isinf(self.sigmas)).any():
             return self
-        fitted = np.ravel(self.expected(1).fit(signal).backgrounds)
+        fitted = np.concatenate(self.expected(1).fit(signal).backgrounds[0])
         return replace(self, sizes=np.where(free, fitted, self.sizes))
 
     def background_blocks(self, count: int, stream: int = 0) -> Iterator[Runs]:
@@ -131,7 +131,7 @@ class Toys:
     @cached_property
     def background_only(self) -> Runs:
         blocks = [runs.terms[0] for runs in self.background_blocks(self.count)]
-        measured = [[known.measured for known in own.constraints] for own in blocks]
+        measured = [np.array([known.measured for known in own.constraints]) for own in blocks]
         counts = np.concatenate([own.weights for own in blocks])
         return self._runs(counts, np.concatenate(measured, axis=-1))
 

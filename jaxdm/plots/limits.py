@@ -111,8 +111,8 @@ def _draw_expected(ax: Axes, expected: ExpectedLimits, name: str) -> None:
         *_by_mass(masses, expected.median), color="black", ls="--", lw=1, label=plain_label(name)
     )
     for layer, (share, colour) in enumerate(_BANDS):
-        band = _by_mass(masses, columns[f"lower_{share}"], columns[f"upper_{share}"])
-        ax.fill_between(*band, color=colour, lw=0, zorder=-layer, label=f"{share}% expected")
+        x, low, high = _by_mass(masses, columns[f"lower_{share}"], columns[f"upper_{share}"])
+        ax.fill_between(x, low, high, color=colour, lw=0, zorder=-layer, label=f"{share}% expected")
     if expected.discovery is not None:
         reach = _by_mass(masses, expected.discovery)
         ax.plot(*reach, color="dimgrey", ls=":", lw=1.2, label="3σ discovery reach")
@@ -145,6 +145,10 @@ def _add_legend(ax: Axes) -> None:
     """Below the axes, where it can cover no curve."""
     handles, labels = ax.get_legend_handles_labels()
     columns = 1 if len(labels) <= 3 else 2
-    labels = [_wrapped(label, _LABEL_WIDTH // columns) for label in labels]
     place: Any = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.17), "ncols": columns}
-    ax.legend(handles, labels, frameon=False, fontsize="small", **place)
+    room = min(1.15 * ax.bbox.width, 0.9 * ax.figure.bbox.width)
+    for width in range(_LABEL_WIDTH, 15, -4):
+        wrapped = [_wrapped(label, width) for label in labels]
+        legend = ax.legend(handles, wrapped, frameon=False, fontsize="small", **place)
+        if legend.get_window_extent().width < room:
+            break
