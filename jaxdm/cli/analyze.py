@@ -154,7 +154,6 @@ def _read_event_file(file: Path, options: SimpleNamespace) -> "Analysis":
     from jaxdm.experiment.detector import Detector
     from jaxdm.io.analysis_file import Analysis
     from jaxdm.io.readers import read_efficiency, read_events
-    from jaxdm.io.units import parse_exposure
 
     missing = [f"--{n}" for n in ("target", "exposure", "window") if getattr(options, n) is None]
     if missing:
@@ -166,8 +165,7 @@ def _read_event_file(file: Path, options: SimpleNamespace) -> "Analysis":
     efficiency = 1.0 if options.efficiency is None else _number_or_text(options.efficiency)
     if isinstance(efficiency, str):
         efficiency = read_efficiency(efficiency)
-    exposure = parse_exposure(options.exposure)
-    detector = Detector(options.target, exposure, options.window, efficiency=efficiency)
+    detector = Detector(options.target, options.exposure, options.window, efficiency=efficiency)
     column = int(options.column) if (options.column or "").isdecimal() else options.column
     energies = read_events(file, column=column, unit=options.unit, decimal=options.decimal)
     return Analysis({file.stem: Dataset(detector, energies)})

@@ -14,6 +14,7 @@ from jaxdm.estimators.applicability import checked_order
 from jaxdm.estimators.chi_square import ChiSquareMethod
 from jaxdm.estimators.method import MassMethod, Options, interaction_label
 from jaxdm.estimators.moments import MomentMethod, RateMethod
+from jaxdm.estimators.projection import Projection
 from jaxdm.estimators.score import ScoreMethod
 from jaxdm.experiment.dataset import Dataset, checked_dataset
 from jaxdm.experiment.naming import named_datasets
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 METHODS: dict[str, type[MassMethod]] = {
+    "projection": Projection,
     "chi2": ChiSquareMethod,
     "score": ScoreMethod,
     "moment": MomentMethod,
