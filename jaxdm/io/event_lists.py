@@ -22,7 +22,9 @@ from jaxdm.io.tables import choose_table, open_tables
 from jaxdm.io.tables.table import Floats, Table
 
 _SURELY_BINNED = r"counts?|entries|weights?|rate|dru"
-_OTHER_CONTENT = r"weights?|spectrum|hist|histogram|background|bkg|eff|efficiency|values?"
+_OTHER_CONTENT = (
+    r"weights?|spectrum|hist|histogram|background|bkg|eff|efficiency|acceptance|values?"
+)
 _OF_ONE_EVENT = (
     r"det|detector|module|crystal|channel|ch|run|id|index|row|instance|event|evt|t|time|timestamp|"
     r"date|day|x|z|r|radius|depth|hits?|s|cs|flag|multiplicity|yield"
@@ -168,7 +170,7 @@ def _is_label(name: str) -> bool:
 
 def _is_sorted(values: Floats) -> bool:
     steps = np.diff(values)
-    return len(values) > 1 and bool(np.all(steps > 0) or np.all(steps < 0))
+    return len(values) > 1 and bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
 
 
 def _are_counts(values: Floats) -> bool:
@@ -184,8 +186,12 @@ def _is_grid(points: Floats) -> bool:
     if len(points) < 3 or not _is_sorted(points):
         return False
     steps = np.diff(points)
+    # Rounding makes a fine grid's steps unequal. Sorted events stray from a line by √n steps.
+    strays = abs(points - np.linspace(points[0], points[-1], len(points)))
+    if len(points) >= 30 and strays.max() < 0.75 * abs(steps.mean()):
+        return True
     scales = [steps, np.diff(np.log(points))] if points.min() > 0 else [steps]
-    return any(np.mean(abs(s[1:] / s[:-1] - 1) < 0.03) > 0.7 for s in scales)
+    return any(np.mean(abs(np.diff(s)) < 0.03 * abs(s[1:])) > 0.7 for s in scales)
 
 
 def _is_smooth(values: Floats) -> bool:

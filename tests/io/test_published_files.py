@@ -19,7 +19,12 @@ def test_cdms_efficiency_keeps_its_step(published_data):
 
 
 @pytest.mark.parametrize(
-    ("name", "count"), [("cresst2-lise/Lise_AR.dat", 1949), ("cresst-surface/data.txt", 511)]
+    ("name", "count"),
+    [
+        ("cresst2-lise/Lise_AR.dat", 1949),
+        ("cresst-surface/data.txt", 511),
+        ("cresst3/C3P1_DetA_AR.dat", 441),
+    ],
 )
 def test_cresst_events(published_data, name, count):
     events = read_events(published_data / name)
@@ -38,6 +43,8 @@ def test_lise_efficiencies(published_data, element):
     [
         ("cresst-surface/additional_material.txt", "line 554: 'Limit curve"),
         ("cresst2-lise/Lise_TestCase.dat", "line 4"),
+        ("cresst3/C3P1_DetA_eff_AR_O.dat", "evenly spaced"),
+        ("cdms2-si/efficiency.csv", "'efficiency' stands beside"),
     ],
 )
 def test_files_that_are_no_event_lists(published_data, name, message):

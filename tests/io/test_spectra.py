@@ -94,6 +94,8 @@ def test_whole_numbers_may_be_edges_or_centres(samples):
         table("energy,efficiency", [2, 4, 6, 10, 20], [0.05, 0.4, 0.7, 0.8, 0.8]),
         table("bin,counts", range(4), COUNTS),
         table("counts", COUNTS),
+        table("energy,y", np.round(np.arange(40) * 0.0016, 3), np.cos(np.arange(40)) ** 2),
+        table("energy,acceptance", [2, 4, 4, 10, 20], [0.05, 0.4, 0.7, 0.8, 0.8]),
         table("bin centre [keV]", CENTRES),
         table("energy,counts_run1", CENTRES, COUNTS),
         table("energy,counts", CENTRES, range(4)),
@@ -135,6 +137,14 @@ def test_lists_that_might_be_spectra_come_with_a_warning(saved, text, column):
 def test_other_columns_beside_the_events_are_normal(saved, energies, name, values):
     path = saved(table(f"{name},energy [keV]", values[: len(energies)], energies))
     assert_array_equal(read_events(path), energies)
+
+
+def test_many_sorted_and_rounded_events_are_no_grid(saved):
+    rng = np.random.default_rng(0)
+    for size in (10, 40, 300, 3000):
+        energies = np.sort(rng.uniform(2, 40, size)).round(1)
+        path = saved(table("energy,quality", energies, rng.integers(0, 9, size)))
+        assert_array_equal(read_events(path), energies)
 
 
 def test_intervals_that_are_no_bins(saved):

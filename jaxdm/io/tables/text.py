@@ -4,7 +4,7 @@ import array
 import math
 import re
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -79,15 +79,14 @@ def _require_small_enough(path: Path) -> None:
 
 def _lines(path: Path, block: range) -> Iterator[tuple[int, str]]:
     with open_text(path) as file:
-        for number, text in enumerate(iter(lambda: file.readline(MAX_LINE_LENGTH), ""), 1):
+        lines = enumerate(iter(partial(file.readline, MAX_LINE_LENGTH), ""), 1)
+        for number, text in islice(lines, block.start - 1, block.stop - 1):
             if len(text) == MAX_LINE_LENGTH:
                 raise InputError(
                     f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,} "
                     "characters. Put each row on a line of its own."
                 )
-            if number >= block.stop:
-                return
-            if number >= block.start and not cells.is_blank(text):
+            if not cells.is_blank(text):
                 yield number, text
 
 
@@ -154,8 +153,9 @@ class TextTable(Table):
 
     def _rows(self) -> Iterator[tuple[int, str, list[str]]]:
         delimiter = self._layout.delimiter
+        has_frame = delimiter in "*|"
         for number, text in _lines(self._file, self._block):
-            is_frame = delimiter in "*|" and (is_rule(text) or _ROOT_PROMPT.match(text))
+            is_frame = has_frame and (is_rule(text) or _ROOT_PROMPT.match(text))
             if not is_frame and cells.comment_text(text) is None:
                 yield number, text, cells.split(text, delimiter)
 
@@ -171,19 +171,20 @@ class TextTable(Table):
         values, self._line_numbers = array.array("d"), array.array("q")
         marks = _DecimalMarks(self._file, self._decimal)
         fewest = max(*columns, *self.numeric) + 1 if self._layout.delimiter == SPACES else 0
-        ended = None
+        is_curve, most, ended = len(columns) > 1, len(self.names), None
         for number, text, row in self._rows():
-            if not fewest <= len(row) <= len(self.names):
+            if not fewest <= len(row) <= most:
                 raise self._misshapen(number, text, len(row))
-            wanted = [row[column] if column < len(row) else "" for column in columns]
-            if len(columns) > 1 and not any(wanted):
+            if len(row) < most:
+                row += [""] * (most - len(row))
+            if is_curve and not any(row[column] for column in columns):
                 ended = ended or number  # a curve that is shorter than the one beside it
                 continue
             if ended:
                 self._number("", columns[0], ended)
-            for column, cell in zip(columns, wanted, strict=True):
-                values.append(self._number(cell, column, number))
-                marks.note(cell, number)
+            for column in columns:
+                values.append(self._number(row[column], column, number))
+                marks.note(row[column], number)
             self._line_numbers.append(number)
         require_few_enough(self.path, len(self._line_numbers))
         marks.require_clear(commas_are_usual=self._layout.delimiter == ";")
