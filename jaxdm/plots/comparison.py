@@ -98,8 +98,8 @@ def _tidy_log_axis(ax: Axes, has_numbers: bool) -> None:
     left, right = ax.get_xlim()
     if right < 100 * left:
         # Labels such as 2e-14 are wide.
-        choices = (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3)
-        steps = choices[(right > 6 * left) + (right > 15 * left)]
+        span = right / left
+        steps = (1, 3) if span > 15 else (1, 2, 5) if span > 6 else (1, 1.5, 2, 3, 5, 7)
         ax.xaxis.set_major_locator(LogLocator(subs=steps))
         ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FixedLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import FixedLocator, LogLocator, NullLocator, ScalarFormatter
 
 from jaxdm.plots.figures import COLOURS, ENERGY_LABEL, MASS_LABEL, axes_or_new
 from jaxdm.studies.paper.reproduction import Reproduction
@@ -59,6 +59,8 @@ def _caption(ax: Axes, text: str, corner: tuple[float, float] = (0.04, 0.96)) ->
 def _mass_axis(ax: Axes) -> None:
     ax.set(xscale="log", xlim=(10, 1000), xlabel=MASS_LABEL)
     ax.xaxis.set_major_formatter(ScalarFormatter())
+    # Ticks are half of the time to draw a figure.
+    ax.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
 
 
 def _bands(ax: Axes, run: Reproduction, panel: _Panel, quantity: str, unit: float) -> None:
@@ -97,7 +99,7 @@ def _couplings(run: Reproduction, *panels: _Panel, ticks: Sequence[float]) -> Fi
         )
         _legend(ax, "lower left", 3)
         ax.set_ylim(ticks[0], ticks[-1])
-        ax.yaxis.set(major_locator=FixedLocator(ticks), minor_formatter=NullFormatter())
+        ax.yaxis.set(major_locator=FixedLocator(ticks), minor_locator=NullLocator())
         ax.yaxis.set_major_formatter("{x:g}")
     axes[0].set_ylabel(r"$|f_\mathrm{p}|^2$ [$10^{-17}$ GeV$^{-4}$]")
     return figure

@@ -106,7 +106,10 @@ def _estimated(estimator: Estimator, data: Data) -> tuple[Outcome | None, str]:
 def _priors_for(label: str, parameters: Mapping[str, set[str]], data: Data) -> dict[str, Any]:
     """The common priors, without those that are only other models'."""
     others = set().union(*parameters.values()) - parameters[label]
-    others -= {"mass", "cross_section", *(f"background_{name}" for name in data.datasets)}
+    others -= {"mass", "cross_section"}
+    for name, run in data.datasets.items():
+        parts = [f"background_{name}_{part}" for part in run.detector.backgrounds]
+        others -= {f"background_{name}", *parts}
     return {name: prior for name, prior in data.priors.items() if name not in others}
 
 
@@ -119,8 +122,7 @@ def _fitted(method: Likelihood, data: Data, priors: dict[str, Any]) -> tuple[Out
             return None, str(error)
     method = dataclasses.replace(method, priors={**priors, **method.priors})
     arguments = data.datasets, data.halo, data.known, data.confidence, data.seed
-    usual = str(data.interaction) == "spin-independent"
-    outcome = method.analyse_run(*arguments, *([] if usual else [data.interaction]))
+    outcome = method.analyse_run(*arguments, data.interaction)
     kind = "Posterior median and central" if method.sample else "Best fit and profile"
     halo = " ".join(repr(method.halo or data.halo).split())
     given = "".join(f" Prior of {name}: {prior}." for name, prior in method.priors.items())

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -20,7 +21,7 @@ from jaxdm.studies.study import Study
 _STUDIES_AT_ONCE = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Reproduction:
     """What the paper's figures and numbers are made from. A quick one has only the studies."""
 
@@ -30,6 +31,15 @@ class Reproduction:
 
     def curves(self, setup: Family, target: str = GERMANIUM) -> xr.Dataset:
         """One set-up's results by background fraction and mass."""
+        if (setup, target) not in self._curves:
+            self._curves[setup, target] = self._selected(setup, target)
+        return self._curves[setup, target]
+
+    @cached_property
+    def _curves(self) -> dict[tuple[Family, str], xr.Dataset]:
+        return {}
+
+    def _selected(self, setup: Family, target: str) -> xr.Dataset:
         result = self.studies[setup].sel(coupling_target=target, drop=True)
         single = [dim for dim, size in result.sizes.items() if size == 1]
         result = result.squeeze(
@@ -49,6 +59,14 @@ class Reproduction:
             counts = result.fp_status_count.to_dataset("status")
             frames.append(result.drop_dims("status").assign(counts).to_dataframe().reset_index())
         return pd.concat(frames, ignore_index=True)
+
+    def to_pandas(self) -> pd.DataFrame:
+        return self.points()
+
+    def __repr__(self) -> str:
+        from jaxdm.studies.paper.tables import comparison_tables  # which imports this module
+
+        return comparison_tables(self)[0].markdown()
 
 
 def reproduce(
