@@ -173,7 +173,7 @@ def _read_event_file(file: Path, options: SimpleNamespace) -> "Analysis":
 
 def _report(analysis: "Analysis", options: SimpleNamespace) -> "Report":
     from jaxdm.core.estimate import ONE_SIGMA
-    from jaxdm.estimators import analysis as library
+    from jaxdm.estimators import report as library
     from jaxdm.estimators.mass import has_two_targets
 
     if not has_two_targets(list(analysis.datasets.values())):
