@@ -19,8 +19,8 @@ _PARTS = ("value", "lower", "upper", "width", "status")
 _LEGEND = (
     "Bias is that of the median, and width the median interval's, both over the truth. A failed "
     "toy counts as a miss. ± are Monte Carlo errors.",
-    "Times are for one core, without compilation. The estimators' are upper bounds: they pad a "
-    "chunk of few toys to a whole block, of 256 at 50 events.",
+    "Times are for one core, without compilation. The estimators' are upper bounds: they are "
+    "fastest on thousands of toys at once, and a fit beside them makes the chunks small.",
 )
 
 

@@ -166,7 +166,8 @@ def _notes(data: Data, rows: Mapping[str, _Row]) -> Iterator[str]:
         yield "Every method is given the mass {:g} ± {:g} GeV.".format(*data.known)
     kinds = {outcome.mass.method for outcome in found}
     if kinds - {"score", "projection", "known", "profile", "posterior"}:
-        yield "The intervals of the paper's mass estimators are too narrow. Quote the score's."
+        better = "projection" if "projection" in kinds else "score"
+        yield f"The intervals of the paper's mass estimators are too narrow. Quote the {better}'s."
     if kinds - {"profile", "posterior"} and data.datasets[data.heaviest].detector.window[0] > 0:
         yield (
             f"With the threshold of {data.heaviest}, the estimators' couplings are the true ones "

@@ -14,6 +14,11 @@ from jaxdm.estimators.method import MassMethod, known_mass
 from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.studies.scenario import Role, Scenario, Toys
 
+# Enough compiled calls that setting up a chunk, which holds Python's lock, is a small part of it.
+_CALLS_PER_CHUNK = 32
+# The toys of one chunk share the projection's weights, which cost as much as a thousand toys.
+_JOINT_CHUNK = 4096
+
 
 class Outcome(NamedTuple):
     """A method's estimates for a chunk of toys, with one coupling target."""
@@ -41,6 +46,11 @@ class Method(abc.ABC):
     def cost(self) -> float:
         """Roughly its time for a toy, in units of an estimator's."""
         return 1.0
+
+    def chunk_size(self, scenario: Scenario) -> int:
+        """Slow methods get smaller chunks, so that progress shows and all cores have work."""
+        per_call = chunk_size_for(scenario.capacity)
+        return max(min(per_call, 16), int(per_call * _CALLS_PER_CHUNK / self.cost))
 
     def block(self, toys: Toys) -> int:
         """It works on a multiple of this many toys, however few it is given."""
@@ -90,7 +100,12 @@ class Estimator(Method):
         """Whether the data sets of the mass give one cross section together."""
         return METHODS[self.method].is_joint
 
+    def chunk_size(self, scenario: Scenario) -> int:
+        return _JOINT_CHUNK if self.is_joint else super().chunk_size(scenario)
+
     def block(self, toys: Toys) -> int:
+        if self.is_joint:
+            return 1
         return chunk_size_for(max(dataset.energies.shape[-1] for dataset in toys.datasets.values()))
 
     def check(self, scenario: Scenario) -> None:

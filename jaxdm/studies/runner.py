@@ -13,7 +13,6 @@ from jaxdm.core.errors import InputError
 from jaxdm.core.files import require_writable
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import whole_number
-from jaxdm.experiment.batches import chunk_size_for
 from jaxdm.experiment.dataset import require_within_limits
 from jaxdm.experiment.streams import Drawn
 from jaxdm.studies.chunks import Chunk, ToyResults, run_chunk
@@ -23,8 +22,6 @@ from jaxdm.studies.settings import differences, settings_text
 from jaxdm.studies.storage import Checkpoint, load_study
 from jaxdm.studies.study import Study
 
-# Enough compiled calls that setting up a chunk, which holds Python's lock, is a small part of it.
-_CALLS_PER_CHUNK = 32
 # The most padded events of one data set in a chunk: 130 MB.
 _MAX_CHUNK_SLOTS = 2**23
 # The most random numbers that are kept from one point for the next: 130 MB.
@@ -144,7 +141,7 @@ def _points(
     methods = list(study.methods.values())
 
     def ranges(scenario: Scenario) -> Iterator[range]:
-        size = chunk_size or _default_chunk_size(study, scenario)
+        size = chunk_size or min(method.chunk_size(scenario) for method in methods)
         size = min(size, max(1, _MAX_CHUNK_SLOTS // scenario.capacity))
         return (range(i, min(i + size, study.toys)) for i in range(0, study.toys, size))
 
@@ -170,10 +167,3 @@ def _keeps_random_numbers(scenarios: Sequence[Scenario], toys: int) -> bool:
     """Every point draws the same ones, which is half the work of a simulation."""
     streams = {(role, scenario.capacity) for scenario in scenarios for role in scenario.roles}
     return len(scenarios) > 1 and toys * sum(length for _, length in streams) <= _MAX_KEPT_SLOTS
-
-
-def _default_chunk_size(study: Study, scenario: Scenario) -> int:
-    """Slow methods get smaller chunks, so that progress shows and all cores have work."""
-    per_call = chunk_size_for(scenario.capacity)
-    cost = max(method.cost for method in study.methods.values())
-    return max(min(per_call, 16), int(per_call * _CALLS_PER_CHUNK / cost))

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -198,6 +199,21 @@ def test_a_models_own_background_keeps_its_prior_where_none_is_declared(model_fi
     counts = toys_of(jaxdm.Study(**KNOWN))["Ge76"].count
     found = result["cross_section_toy_value"].values.ravel()
     assert_allclose(found, 1e-44 * counts / 50 / 4, rtol=3e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxdm.JaxdmWarning")
+def test_binned_data_of_another_interaction_go_to_the_methods_that_take_them():
+    neutron = jaxdm.SpinDependent(0, 1)
+    wimp, unit = jaxdm.Wimp(30, 1e-40, neutron), jaxdm.Detector("Ge73", 1, (0, 60))
+    detector, edges = unit.replace(exposure=jaxdm.exposure_for(1e5, unit, wimp)), np.arange(61.0)
+    counts = np.round(np.diff(jaxdm.cumulative_counts(edges, detector, wimp)))
+    data = [jaxdm.Dataset.binned(detector, edges, counts)]
+    result = compare(data, ["score", "projection", "fixed-halo"], mass=30, interaction=neutron)
+    assert result.cross_section_status.values.tolist() == ["not_applicable", "ok", "ok"]
+    assert_allclose(result.cross_section_value[1:], 1e-40, rtol=0.01, atol=0)
+    assert (result.interaction, "fp2_value" in result) == (str(neutron), False)
+    assert len(plot_comparison(result).axes) == 2
+    plt.close("all")
 
 
 @pytest.mark.parametrize(

@@ -127,6 +127,24 @@ def test_a_spin_dependent_study_finds_its_cross_section_and_has_no_fp(cheap):
         jaxdm.acceptable_background(result, quantity="fp")
 
 
+def test_the_projection_covers_the_truth_in_real_detectors_and_counts_what_disagrees():
+    radon = ConstantBackground(events=40, uncertainty=0.2)
+    detectors = {
+        "argon": Detector("Ar40", 3e6, (8, 150), resolution=1.5, efficiency=0.8),
+        "xenon": Detector("Xe", 6e5, (4, 70), resolution=1.0, background=radon),
+    }
+    # Nobody declares this one, and no halo could give it to argon alone.
+    unnoticed = {"argon": BackgroundShape("line", energy=12, width=1), "xenon": "none"}
+    grid = {"background_fractions": [0, 0.5], "backgrounds": unnoticed, "toys": 1000}
+    result = jaxdm.run_study(Study(masses=30, detectors=detectors, cross_section=1e-45, **grid))
+    clean, dirty = (result.sel(background_fraction=share).squeeze() for share in (0, 0.5))
+    for name in ("mass", "visible_cross_section"):
+        assert clean[f"{name}_coverage"] == pytest.approx(0.683, abs=4 * 0.0147)
+    assert clean.mass_status_count.sel(status="data_disagree") < 10
+    assert dirty.mass_status_count.sel(status="data_disagree") > 500
+    assert dirty.mass_failed < 0.05
+
+
 def test_a_toy_whose_data_disagree_is_judged_like_any_other():
     numbers = np.array([[40.0, 50, 90], [30, 45, 80], [55, 60, 99]])
     status = np.array([Status.OK, Status.DATA_DISAGREE, Status.DATA_DISAGREE])
