@@ -90,7 +90,11 @@ def with_assumptions(options: dict[str, Any], analysis: "Analysis") -> dict[str,
     "--expected", is_flag=True, help="Add the expected limit, its bands and the 3σ reach."
 )
 @scan_options
-@click.option("--toys", type=int, help="For each signal tested, and for the band.  [default: 2000]")
+@click.option(
+    "--toys",
+    type=int,
+    help="For each signal, and for the band.  [default: 4000 for profile, else 2000]",
+)
 @click.option(
     "--power-constraint",
     default="0.16",

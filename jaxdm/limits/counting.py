@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from jaxdm.core.errors import warn
+from jaxdm.core.errors import InputError, warn
+from jaxdm.experiment.dataset import MAX_EVENTS
 from jaxdm.limits.search import Search
 
 _SURPRISING_DEFICIT = 1e-3
@@ -18,6 +19,11 @@ _MOST_COUNTS = 200
 def by_counting(search: Search, names: Iterable[str], mass: float, confidence: float) -> NDArray:
     """Each run's limit on the signal events of these data sets together."""
     counts, *background = _totals(search, list(names))
+    if background[0] and counts.max() > MAX_EVENTS:
+        raise InputError(
+            f"Counting subtracts a background from up to {MAX_EVENTS:,} events, not "
+            f'{counts.max():,.0f}. Use the method "profile".'
+        )
     # The limit is smooth in the count. That serves weighted events, and wide batches.
     whole = np.union1d(np.floor(counts), np.ceil(counts))
     whole = np.union1d(whole[:: math.ceil(len(whole) / _MOST_COUNTS)], whole[-1:])
@@ -29,14 +35,18 @@ def warn_of_deficits(search: Search) -> None:
     for name in search.datasets:
         counts, background, error = _totals(search, [name])
         seen = round(float(np.median(counts)))
-        if seen < background and (
-            special.logsumexp(_log_chances(seen, background, error)) < np.log(_SURPRISING_DEFICIT)
-        ):
+        if _chance_of_so_few(seen, background, error) < _SURPRISING_DEFICIT:
             warn(
                 f"The {seen} events of {name} are far fewer than its declared background of "
                 f"{background:g}. The limit relies on it all the same: check its size, or use the "
                 "maximum gap."
             )
+
+
+def _chance_of_so_few(seen: int, mean: float, error: float) -> float:
+    if error**2 <= 1e-6 * mean:
+        return float(special.pdtr(seen, mean))
+    return float(special.betainc((mean / error) ** 2, seen + 1, mean / (mean + error**2)))
 
 
 def _totals(search: Search, names: list[str]) -> tuple[NDArray, float, float]:

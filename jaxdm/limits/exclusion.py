@@ -56,11 +56,11 @@ def upper_limits(
         masses: in GeV. By default 12 a decade, from the lightest within reach to 1 TeV.
         method: one of the four above.
         confidence: from 0.5 to below 1.
-        halo: by default the standard one.
-        interaction: by default spin-independent, with equal couplings.
+        halo: by default the standard one, or that of an analysis file given as ``datasets``.
+        interaction: by default spin-independent, with equal couplings; or that file's.
         power_constraint: no limit falls below this quantile of the background-only limits;
             ``None`` for no constraint. This and all that follow concern ``"profile"``.
-        toys: for each signal tested. By default 2,000, or more above a confidence of 0.95.
+        toys: for each signal tested. By default 4,000, or more above a confidence of 0.975.
         seed: fixes the toys.
         asymptotic: take the critical values from the formula for many events, not from toys.
         progress: show a bar; or a function of the work done and the work in all.

@@ -18,7 +18,7 @@ from jaxdm.limits.gaps import require_single_events
 from jaxdm.limits.profile_scan import profile_limits
 from jaxdm.limits.results import ExpectedLimits, quantile_of
 from jaxdm.limits.runs import Observed
-from jaxdm.limits.search import Search, require_concrete, split_arguments
+from jaxdm.limits.search import Search, assumed, require_concrete, split_arguments
 from jaxdm.limits.settings import Runner, ToySettings
 from jaxdm.limits.significance import discovery_reach, has_background
 from jaxdm.limits.toys import Spectra
@@ -55,7 +55,7 @@ def sensitivity(
         *more: further detectors, then the masses if they are not given by name.
         masses: in GeV. This and the other options are those of ``upper_limits``.
         method: ``"profile"``, ``"poisson"``, ``"max-gap"`` or ``"optimum-interval"``.
-        toys: the number of experiments; by default 2,000.
+        toys: the number of experiments; by default 4,000 for the profile, and else 2,000.
         discovery: ``False`` saves the time that the discovery reach takes.
 
     Examples:
@@ -69,7 +69,9 @@ def sensitivity(
     confidence = checked_confidence(method, confidence)
     settings = ToySettings.checked(method, confidence, toys, seed, power_constraint, asymptotic)
     given, masses = split_arguments(detectors, more, masses)
-    search = _as_drawn(Search.checked(_as_datasets(given), masses, halo, interaction))
+    search = _as_drawn(
+        Search.checked(_as_datasets(given), masses, *assumed(given, halo, interaction))
+    )
     runner = Runner(progress, workers, client)
     if method == "profile":
         limits = profile_limits(search, confidence, settings, runner, of_toys=True)
@@ -100,9 +102,10 @@ def _as_datasets(given: Any) -> dict[str, Dataset]:
     detectors = named_detectors(given)
     require_concrete(detectors)
     try:
-        return named_datasets(given)
+        datasets = named_datasets(given)
     except InputError:
-        return {name: Dataset.stack(own, [[]]) for name, own in detectors.items()}
+        datasets = {}
+    return {name: datasets.get(name) or Dataset.stack(own, [[]]) for name, own in detectors.items()}
 
 
 def _as_drawn(search: Search) -> Search:

@@ -50,7 +50,7 @@ class Search:
     def checked(
         cls, datasets: Any, masses: Numbers | None, halo: Halo | None, interaction: Any
     ) -> "Search":
-        named = named_datasets(datasets)
+        named, (halo, interaction) = named_datasets(datasets), assumed(datasets, halo, interaction)
         require_concrete(named, masses, halo, interaction)
         if len(set(map(id, named.values()))) < len(named):
             raise InputError(
@@ -170,6 +170,14 @@ def _checked_masses(masses: Numbers | None) -> NDArray[np.float64]:
     if masses.ndim != 1 or not masses.size:
         raise InputError("The masses must be a flat list of one or more, such as [10, 100].")
     return masses
+
+
+def assumed(given: Any, halo: Any, interaction: Any) -> tuple[Any, Any]:
+    """An analysis file brings its own halo and interaction."""
+    return (
+        getattr(given, "halo", None) if halo is None else halo,
+        getattr(given, "interaction", None) if interaction is None else interaction,
+    )
 
 
 def split_arguments(first: Any, more: tuple[Any, ...], masses: Any) -> tuple[Any, Any]:

@@ -10,7 +10,9 @@ from jaxdm.core.errors import InputError
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import probability, whole_number
 
-_USUAL_TOYS = 2000
+_BAND_TOYS = 2000
+# They fix the coverage of a 90% interval to half a point.
+_PROFILE_TOYS = 4000
 _MOST_TOYS = 200_000
 _FEWEST_BEYOND = 10
 
@@ -32,7 +34,7 @@ class ToySettings(NamedTuple):
         calibrates = method == "profile" and not asymptotic
         fewest = math.ceil(round(_FEWEST_BEYOND / (1 - confidence), 6)) if calibrates else 20
         if toys is None:
-            toys = max(_USUAL_TOYS, min(10 * fewest, _MOST_TOYS))
+            toys = max(_PROFILE_TOYS, min(10 * fewest, _MOST_TOYS)) if calibrates else _BAND_TOYS
         if not fewest <= whole_number("The number of toys", toys) <= _MOST_TOYS:
             raise InputError(
                 f"A confidence of {confidence:g} takes at least {fewest:,} toys, and at most "

@@ -154,6 +154,19 @@ def test_far_fewer_events_than_declared_are_flagged():
     detector = DETECTOR.replace(background=jaxdm.ConstantBackground(events=50))
     with pytest.warns(JaxdmWarning, match="5 events of Ge76 are far fewer"):
         limit(Dataset(detector, EVENTS), method="poisson")
+    loose = DETECTOR.replace(background=jaxdm.ConstantBackground(events=50, uncertainty=0.5))
+    assert np.isfinite(limit(Dataset(loose, EVENTS), method="poisson"))
+
+
+def test_an_analysis_file_brings_its_halo_and_interaction(tmp_path):
+    (tmp_path / "run.toml").write_text(
+        "halo = { density = 0.6 }\n"
+        'interaction = { kind = "spin-independent", proton = 2, neutron = 2 }\n'
+        '[[dataset]]\ntarget = "Ge76"\nexposure = 1000\nwindow = [10, 100]\nevents = []\n'
+    )
+    analysis, plain = jaxdm.read_analysis(tmp_path / "run.toml"), limit(Dataset(DETECTOR, []))
+    assert_allclose(limit(analysis), plain / 8, rtol=1e-9)
+    assert_allclose(jaxdm.sensitivity(analysis, 50, method="poisson").median, plain / 8, rtol=1e-9)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "optimum-interval"])
@@ -228,6 +241,13 @@ RUN = Dataset(DETECTOR, EVENTS)
         (RUN, {"method": "profile", "toys": 50}, "at least 100 toys"),
         (RUN, {"method": "profile", "power_constraint": 0.84}, "0.5 at the most"),
         (RUN, {"method": "profile", "seed": -1}, "whole number"),
+        (
+            Dataset.binned(
+                DETECTOR.replace(background=jaxdm.ConstantBackground(events=1e9)), [10, 100], [1e9]
+            ),
+            {"method": "poisson"},
+            'Use the method "profile"',
+        ),
         ([], {}, "At least one data set"),
         ([RUN, RUN], {}, "given twice"),
         ([Dataset.stack(DETECTOR, [EVENTS] * n) for n in (2, 3)], {}, "different sizes"),

@@ -147,6 +147,13 @@ def test_a_run_does_not_depend_on_its_batch_nor_on_a_free_backgrounds_declared_s
         assert_allclose(batch.cross_section[index], alone.cross_section, rtol=1e-6)
 
 
+def test_a_data_set_that_cannot_see_the_mass_changes_nothing():
+    batch = Dataset.stack(with_flat(5), [EVENTS, [20.0]])
+    blind = Dataset(Detector("Ge76", 1e4, (40, 50)), [45.0])
+    together, alone = limits_of([batch, blind], 8, toys=400), limits_of(batch, 8, toys=400)
+    assert_allclose(together.cross_section, alone.cross_section, rtol=1e-3)
+
+
 def test_fine_bins_give_the_limit_of_the_events():
     data = Dataset(with_flat(5), EVENTS)
     binned = limits_of(data.to_bins(np.linspace(2, 50, 1001)))
