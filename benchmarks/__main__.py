@@ -8,7 +8,7 @@ import jax
 
 from jaxdm.core.threads import available_cores
 
-NAMES = ("rates", "estimators", "fits", "files", "study_scale", "commands")
+NAMES = ("rates", "estimators", "projection", "fits", "limits", "files", "study_scale", "commands")
 
 
 def main() -> None:

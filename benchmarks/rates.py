@@ -60,7 +60,7 @@ def measure() -> list[tuple[str, float, str]]:
     ours = _best_time(lambda: np.asarray(jaxdm.rate(many, wimp, target, halo)), 30) / many.size
     detail = (
         f"{ours * 1e9:.0f} ns against {theirs * 1e3:.1f} ms for each energy, one xenon nucleus, "
-        f"{ENERGIES:,} energies a call; target 10,000"
+        f"{ENERGIES:,} energies a call"
     )
     return [("rate against wimprates", theirs / ours, detail)]
 

@@ -1,19 +1,24 @@
 """Realistic detectors and halos for the measurements of the projection method."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 import jaxdm
-from jaxdm import ConstantBackground, Detector, ExponentialBackground, Resolution
+from jaxdm import ConstantBackground, Detector, ExponentialBackground, Halo, Resolution, Wimp
+from jaxdm.core.validation import Window
 
 
-def detector(target, window, resolution=None, rising=False):
+def detector(
+    target: str, window: Window, resolution: Resolution | None = None, rising: bool = False
+) -> Detector:
     """With ``rising``, the efficiency climbs from 30% to 85% over the first tenth of the window."""
     low, high = window
     curve = [[low, 0.3], [low + (high - low) / 10, 0.85], [high, 0.75]]
     return Detector(target, 1.0, window, resolution=resolution, efficiency=curve if rising else 1)
 
 
-def real(target, window, noise, statistical):
+def real(target: str, window: Window, noise: float, statistical: float) -> Detector:
     return detector(target, window, Resolution(noise, statistical), rising=True)
 
 
@@ -38,7 +43,15 @@ HALOS = {
 }
 
 
-def sized(detectors, wimp, halo, events, share=0.0, uncertainty=0.2, flat=False):
+def sized(
+    detectors: Sequence[Detector],
+    wimp: Wimp,
+    halo: Halo | None,
+    events: float,
+    share: float = 0.0,
+    uncertainty: float | str = 0.2,
+    flat: bool = False,
+) -> list[Detector]:
     """Detectors that expect ``events`` each, of which ``share`` are declared background."""
     background = events * share
     kinds = [ConstantBackground] if flat else [ConstantBackground, ExponentialBackground]
@@ -55,12 +68,14 @@ def sized(detectors, wimp, halo, events, share=0.0, uncertainty=0.2, flat=False)
     ]
 
 
-def toys(detectors, wimp, halo, runs, seed=0):
+def toys(
+    detectors: Sequence[Detector], wimp: Wimp, halo: Halo | None, runs: int, seed: int = 0
+) -> list[jaxdm.Dataset]:
     return [
         jaxdm.simulate(own, wimp, halo, seed=seed, runs=runs, fluctuate=True) for own in detectors
     ]
 
 
-def share_faster_than(speed, halo):
+def share_faster_than(speed: float, halo: Halo) -> float:
     speeds = np.linspace(speed, float(halo.max_speed), 4001)
     return np.trapezoid(halo.speed_distribution(speeds), speeds)

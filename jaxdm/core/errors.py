@@ -5,9 +5,9 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-_PACKAGE_FOLDER = str(Path(__file__).parents[1])
+# Equinox stands between a user and our constructors.
+_INSIDE = ("jaxdm", "equinox")
 
 
 class InputError(ValueError):
@@ -21,7 +21,7 @@ class JaxdmWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a ``JaxdmWarning`` that points at the first caller outside jaxdm."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxdmWarning, stacklevel=level)
 

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ONE_SIGMA = math.erf(1 / math.sqrt(2))
+"""The confidence of a 1σ interval, 68.3%."""
 TWO_SIGMA = math.erf(2 / math.sqrt(2))
+"""The confidence of a 2σ interval, 95.4%."""
 DISAGREEMENT = 1e-3
 """The p-value below which a result has the status ``data_disagree``."""
 

@@ -55,6 +55,11 @@ class Dataset(eqx.Module):
 
     A binned spectrum comes from ``Dataset.binned``. It has ``edges``; its ``energies`` are the
     bins' centres, and its ``weights`` the counts.
+
+    Examples:
+        >>> import jaxdm
+        >>> jaxdm.Dataset(jaxdm.Detector("Si", 140.2, (7, 100)), [8.2, 9.5, 12.3, 5.0])
+        Dataset(Si, 7 to 100 keV: 3 events, 1 outside)
     """
 
     detector: Detector

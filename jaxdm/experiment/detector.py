@@ -47,6 +47,15 @@ class Detector(eqx.Module):
         resolution: a Gaussian σ in keV, a function of the true energy, or a ``Resolution``.
         background: a declared background, or a list or dict of them. Estimators correct for
             them, and fits include them.
+
+    Examples:
+        >>> import jaxdm
+        >>> xenon = jaxdm.Detector(
+        ...     "Xe", "1 tonne year", (4, 70), resolution=0.8, efficiency=[[4, 0.3], [70, 0.8]],
+        ...     background=jaxdm.ConstantBackground(events=12, uncertainty=0.2, name="radon"),
+        ... )
+        >>> xenon.exposure, list(xenon.backgrounds)
+        (365250.0, ['radon'])
     """
 
     target: Target

@@ -3,12 +3,15 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.names import unused_name
 from jaxdm.experiment.dataset import Dataset, checked_dataset
 from jaxdm.experiment.detector import Detector, checked_detector
+from jaxdm.physics.halos import StandardHalo
+from jaxdm.physics.interactions import SpinIndependent
 
 
 def named_datasets(items: Any) -> dict[str, Dataset]:
@@ -26,7 +29,9 @@ def named_detectors(items: Any) -> dict[str, Detector]:
 def _by_name(items: Any, attribute: str, what: str) -> dict[str, Any]:
     if isinstance(items, list | tuple) and len(items) == 1:
         return _by_name(items[0], attribute, what)
-    items = getattr(items, attribute, items)  # of an analysis file
+    if hasattr(items, attribute):
+        _require_defaults(items, attribute)
+        items = getattr(items, attribute)
     if isinstance(items, Mapping):
         named = {str(name): own for name, own in items.items()}
     else:
@@ -38,3 +43,13 @@ def _by_name(items: Any, attribute: str, what: str) -> dict[str, Any]:
     if not named:
         raise InputError(f"At least one {what} is needed, and none was given.")
     return named
+
+
+def _require_defaults(analysis: Any, attribute: str) -> None:
+    """Only its data sets are taken from an analysis file, so its other settings would be lost."""
+    for name, usual in (("halo", StandardHalo()), ("interaction", SpinIndependent())):
+        if not eqx.tree_equal(getattr(analysis, name, usual), usual):
+            raise InputError(
+                f"This analysis file has its own {name}. Pass analysis.{attribute}, with "
+                f"{name}=analysis.{name} where the function takes one."
+            )

@@ -125,9 +125,7 @@ def _energies(energy: Numbers) -> Array:
 
 def _checked_uncertainty(uncertainty: Scalar | str) -> Scalar:
     if isinstance(uncertainty, str):
-        raise InputError(
-            f'An uncertainty is a share such as 0.3, or "free", not {uncertainty!r}.'
-        )
+        raise InputError(f'An uncertainty is a share such as 0.3, or "free", not {uncertainty!r}.')
     share = non_negative("The background's relative uncertainty", uncertainty)
     if not is_traced(share) and share > 1:
         warn(
@@ -138,7 +136,7 @@ def _checked_uncertainty(uncertainty: Scalar | str) -> Scalar:
 
 
 class ConstantBackground(Background):
-    """A flat spectrum."""
+    """A flat spectrum: ``events`` over the width of its window, per keV."""
 
     def shape(self, energy: Numbers) -> Array:
         return jnp.ones_like(energy)
@@ -191,7 +189,7 @@ class ExponentialBackground(Background):
 
 
 class LineBackground(Background):
-    """A Gaussian line as recorded: its centre ``energy`` and its σ, ``width``, in keV."""
+    """A Gaussian line as recorded: exp(−(E − energy)² / (2 width²)), all in keV."""
 
     energy: Scalar
     width: Scalar
@@ -236,7 +234,7 @@ class LineBackground(Background):
 
 
 class TabulatedBackground(Background):
-    """A shape from a table in any normalisation: linear between its ``energies``, zero outside.
+    """A shape from a table in any normalisation: linear between ``energies`` in keV, else zero.
 
     A data set warns where the table stops short of its window, unless the table ends in a zero
     or the background has a ``window`` of its own.

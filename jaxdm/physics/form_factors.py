@@ -24,14 +24,21 @@ _SPHERE = [(-1) ** k * 6 * (k + 1) / math.factorial(2 * k + 3) for k in range(7)
 
 
 def helm(energy: Numbers, mass_number: Numbers) -> Array:
-    """Helm's F² with the parameters of Lewin and Smith, Astropart. Phys. 6 (1996) 87."""
+    """Helm's F² with the parameters of Lewin and Smith, Astropart. Phys. 6 (1996) 87.
+
+    F² = [3 j₁(qR) / qR]² exp(−q²s²) at a recoil ``energy`` in keV, with s = 0.9 fm and
+    R² = (1.23 A^⅓ − 0.6)² + 7π² 0.52² / 3 − 5s² in fm².
+    """
     half_density_radius, diffuseness, skin = 1.23 * mass_number ** (1 / 3) - 0.6, 0.52, 0.9
     radius_squared = half_density_radius**2 + 7 / 3 * (math.pi * diffuseness) ** 2 - 5 * skin**2
     return _soft_sphere(energy, mass_number, radius_squared, skin)
 
 
 def woods_saxon(energy: Numbers, mass_number: Numbers) -> Array:
-    """The F² that arXiv:1103.4049 calls Woods–Saxon: R₁² = (1.2 A^⅓ fm)² − 5s², s = 1 fm."""
+    """The F² that arXiv:1103.4049 calls Woods–Saxon: R₁² = (1.2 A^⅓ fm)² − 5s², s = 1 fm.
+
+    It has the form of ``helm``, at a recoil ``energy`` in keV.
+    """
     return _soft_sphere(energy, mass_number, 1.44 * mass_number ** (2 / 3) - 5, 1.0)
 
 
@@ -96,21 +103,3 @@ def _check_function(function: Callable[..., Array], mass_number: float) -> None:
             "A form factor must be a function (energy, mass_number) -> F², written with "
             f"jax.numpy. Calling this one gave: {str(error).splitlines()[0]}"
         ) from error
-
-
-@functools.lru_cache(maxsize=256)
-def first_zero(
-    form_factor: FormFactor, mass_number: float, low: float, high: float
-) -> float | None:
-    """The lowest energy from ``low`` to ``high`` at which F² vanishes, if there is one."""
-    energies = np.linspace(low, high, 8193)
-    # The answer is needed as a Python number even when the caller is under jit.
-    with jax.ensure_compile_time_eval():
-        values = np.asarray(_tabulate(form_factor, energies, mass_number))
-    inner = values[1:-1]
-    dips = (inner < values[:-2]) & (inner <= values[2:]) & (inner < 1e-5)
-    zeros = np.flatnonzero(np.pad(dips, 1) | ~(values > 0))
-    return float(energies[zeros[0]]) if zeros.size else None
-
-
-_tabulate = jax.jit(squared_form_factor, static_argnums=0)

@@ -34,6 +34,7 @@ def _speeds(speed: Numbers) -> Array:
 class Halo(eqx.Module):
     """A speed distribution normalised to 1, with the local ``density`` in GeV/cm³.
 
+    Rates depend on it through η(v_min) = ∫ f₁(v)/v dv, from v_min upward.
     Subclass it for a halo of your own. Speeds are in km/s.
     """
 
@@ -64,7 +65,10 @@ class Halo(eqx.Module):
 
 
 class StandardHalo(Halo):
-    """A Maxwellian cut at ``v_escape`` in the Galactic frame, seen from the moving Earth."""
+    """f(v) ∝ exp(−v²/v0²) below ``v_escape`` in the Galactic frame, seen from the moving Earth.
+
+    Speeds are in km/s, and the ``density`` in GeV/cm³.
+    """
 
     v0: Scalar
     v_earth: Scalar
@@ -98,7 +102,11 @@ class StandardHalo(Halo):
 
 
 class ShiftedMaxwellian(Halo):
-    """The halo of arXiv:1103.4049: a Maxwellian cut at ``v_max`` in the laboratory frame."""
+    """The halo of arXiv:1103.4049: a Maxwellian cut at ``v_max`` in the laboratory frame.
+
+    f₁(v) ∝ v [exp(−(v − v_earth)²/v0²) − exp(−(v + v_earth)²/v0²)], with speeds in km/s and the
+    ``density`` in GeV/cm³.
+    """
 
     v0: Scalar
     v_earth: Scalar
@@ -134,7 +142,7 @@ class ShiftedMaxwellian(Halo):
 class Stream(Halo):
     """WIMPs that pass the laboratory at ``speed``, with a Gaussian ``dispersion`` along each axis.
 
-    The Gaussian is cut at six times the dispersion.
+    f(v) ∝ exp(−|v − u|² / 2σ²), cut at 6σ, with speeds in km/s and the ``density`` in GeV/cm³.
     """
 
     speed: Scalar
@@ -168,7 +176,10 @@ class Stream(Halo):
 
 
 class TabulatedHalo(Halo):
-    """f₁ from a table in any normalisation: linear between its ``speeds``, zero outside them."""
+    """f₁ from a table in any normalisation: linear between its ``speeds``, zero outside them.
+
+    Speeds are in km/s in the laboratory, and the ``density`` in GeV/cm³.
+    """
 
     table: PiecewiseLinear
     density: Scalar
@@ -280,7 +291,10 @@ def _checked_shares(fractions: Sequence[Scalar], count: int) -> tuple[Scalar, ..
 def halo_with_stream(
     share: Scalar = 0.2, speed: Scalar = 400.0, dispersion: Scalar = 20.0, base: Halo | None = None
 ) -> HaloMixture:
-    """The ``base`` halo (default: the standard one) with a ``share`` of its WIMPs in a stream."""
+    """The ``base`` halo (default: the standard one) with a ``share`` of its WIMPs in a stream.
+
+    f₁ = (1 − share) f_base + share f_stream. ``speed`` and ``dispersion`` are in km/s.
+    """
     base = checked_halo(base)
     share = fraction("The share of the WIMPs", share)
     return HaloMixture([base, Stream(speed, dispersion)], [1 - share, share], base.density)
@@ -289,7 +303,10 @@ def halo_with_stream(
 def halo_with_dark_disk(
     share: Scalar = 0.25, lag: Scalar = 50.0, dispersion: Scalar = 50.0, base: Halo | None = None
 ) -> HaloMixture:
-    """The ``base`` halo with a ``share`` of its WIMPs in a disk that trails the Sun by ``lag``."""
+    """The ``base`` halo with a ``share`` of its WIMPs in a disk that trails the Sun by ``lag``.
+
+    The disk is a ``Stream`` at that speed. ``lag`` and ``dispersion`` are in km/s.
+    """
     return halo_with_stream(share, lag, dispersion, base)
 
 

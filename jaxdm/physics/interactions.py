@@ -172,7 +172,7 @@ class SpinDependent(Interaction):
 
     Args:
         proton: the relative coupling to protons; σ_p = cross_section · proton².
-        neutron: the same for neutrons.
+        neutron: the same for neutrons; by default 1 if ``proton`` is 0, and otherwise 0.
         structure: ``"klos"`` or ``"zero-momentum"``.
         spins: (J, ⟨S_p⟩, ⟨S_n⟩) by isotope, to add isotopes or replace them. These take the
             zero-momentum form. An isotope with spin but no data counts as zero, with a warning.
@@ -192,12 +192,14 @@ class SpinDependent(Interaction):
     def __init__(
         self,
         proton: Scalar = 0.0,
-        neutron: Scalar = 1.0,
+        neutron: Scalar | None = None,
         structure: str = "klos",
         spins: Mapping[str, Sequence[float]] | Spins | None = None,
     ) -> None:
         if structure not in _STRUCTURES:
             raise unknown_name("spin structure", structure, _STRUCTURES)
+        if neutron is None:
+            neutron = float(not is_traced(proton) and bool(np.all(proton == 0)))
         self.proton, self.neutron = _couplings(proton, neutron)
         self.structure = structure
         self.spins = tuple(sorted(_checked_spin(*entry) for entry in dict(spins or {}).items()))

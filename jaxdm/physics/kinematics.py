@@ -23,12 +23,18 @@ def speed_factor(wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
 
 
 def min_speed(energy: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Array:
-    """The lowest WIMP speed (km/s) that can give a recoil of this energy (keV)."""
+    """The lowest WIMP speed (km/s) that can give a recoil of this energy (keV).
+
+    v_min = √(m_N Q / 2μ²), with the masses in GeV and μ their reduced mass.
+    """
     energy = without_unit("The energy (keV)", energy)
     return jnp.sqrt(speed_factor(wimp_mass, nucleus_mass) ** 2 * energy + _SPEED_FLOOR**2)
 
 
 def max_energy(speed: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
-    """The highest recoil energy (keV) that a WIMP of this speed (km/s) can give."""
+    """The highest recoil energy (keV) that a WIMP of this speed (km/s) can give.
+
+    Q_max = 2 μ² v² / m_N, with the masses in GeV and μ their reduced mass.
+    """
     speed = without_unit("The speed (km/s)", speed)
     return (speed / speed_factor(wimp_mass, nucleus_mass)) ** 2

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxdm import Detector, InputError, helm, woods_saxon
-from jaxdm.physics.form_factors import first_zero
 
 MOMENTUM_SQUARED = 2 * 0.93149410242e-6 / 0.1973269804**2  # fm⁻² for each keV and nucleon
 
@@ -42,12 +41,12 @@ def test_helm_as_wimprates_gives_it():
     assert_allclose(jax.jit(helm)(30.0, 76.0), 0.5380748676, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "function"), [("helm", helm), ("woods-saxon", woods_saxon)])
-def test_the_first_zero_is_that_of_the_bessel_function(name, function):
+@pytest.mark.parametrize("function", [helm, woods_saxon])
+def test_the_first_zero_is_that_of_the_bessel_function(function):
     radius, _ = radius_and_skin(function, 136)
     expected = (4.493409457909064 / radius) ** 2 / (136 * MOMENTUM_SQUARED)
-    assert first_zero(name, 136.0, 0.0, 150.0) == pytest.approx(expected, abs=0.02)
-    assert first_zero(name, 136.0, 0.0, expected - 0.5) is None
+    at_zero, beside = jax.jit(function)(np.array([expected, expected - 0.5]), 136.0)
+    assert at_zero < 1e-12 * beside
 
 
 @pytest.mark.parametrize(
