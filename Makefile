@@ -7,7 +7,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test test-lowest lint docs validate benchmark
 
 demo: $(VENV)/.installed
-	"$(BIN)/jaxdm" analyze examples/si-ge/analysis.toml
+	"$(BIN)/jaxdm" analyze examples/argon-xenon/analysis.toml
 
 test: $(VENV)/.installed-dev
 	"$(BIN)/python" -m pytest --numprocesses=$(WORKERS) --dist=loadfile \

@@ -30,11 +30,13 @@ def measure() -> list[tuple[str, float, str]]:
 
         baseline = seconds(sys.executable, "-c", "import jax", repeats=3)
         analyze = (JAXDM, "analyze", EXAMPLES / "si-ge" / "analysis.toml")
+        demo = (JAXDM, "analyze", EXAMPLES / "argon-xenon" / "analysis.toml")
         fit = (JAXDM, "fit", EXAMPLES / "cdms-si.toml")
         times = {
             "jaxdm --help": seconds(JAXDM, "--help", repeats=3),
             "first jaxdm analyze": seconds(*analyze),
             "repeated jaxdm analyze": seconds(*analyze, repeats=3),
+            "first jaxdm analyze of real detectors": seconds(*demo, "--no-cache"),
             "first jaxdm fit": seconds(*fit),
             "repeated jaxdm fit": seconds(*fit),
             "cold jaxdm reproduce": seconds(JAXDM, "reproduce", "--no-cache"),
