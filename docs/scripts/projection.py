@@ -20,7 +20,7 @@ from _real_detectors import (
 import jaxdm
 from jaxdm.estimators.projection import Projection
 
-RUNS = 4000
+RUNS = 3000
 MASSES = {
     "Ar + Xe": (20, 50, 200),
     "Si + Ge": (10, 50, 200),
@@ -53,7 +53,6 @@ def point(
     detectors = sized(PAIRS[pair], wimp, HALOS[halo], events, share)
     data = toys(detectors, wimp, HALOS[halo], RUNS, seed)
     result = jaxdm.reconstruct(data, method="projection")
-    z = np.ravel(jaxdm.mass_curve(data, masses=[mass], method="projection").values)
     wide = jaxdm.estimate_mass(data, method="projection", confidence=jaxdm.TWO_SIGMA)
     slowest = Projection(jaxdm.ONE_SIGMA).slowest_speed(detectors, wimp.interaction, mass)
     found = (
@@ -63,7 +62,7 @@ def point(
         np.mean(np.isfinite(result.mass.lower)),
         np.mean(jaxdm.agreement(data).p_value < 0.01),
     )
-    print(pair, mass, events, halo, share, np.round(found, 3), np.mean(abs(z) < 1), file=sys.stderr)
+    print(pair, mass, events, halo, share, np.round(found, 3), file=sys.stderr)
     return found
 
 
@@ -111,9 +110,8 @@ def widths() -> None:
         found = jaxdm.estimate_mass(data, method="projection")
         value, lower, upper = map(np.nanmedian, (found.value, found.lower, found.upper))
         judge(name, covers(found, mass), 0.65, 1 if "free" in sizes else 0.72)
-        print(
-            f"| {name} | {mass} | {value:.3g} [{lower:.3g}, {upper:.3g}] | {covers(found, mass):.0%} |"
-        )
+        bounds = f"{value:.3g} [{lower:.3g}, {upper:.3g}]"
+        print(f"| {name} | {mass} | {bounds} | {covers(found, mass):.0%} |")
 
 
 def wrong_exposures() -> None:

@@ -6,6 +6,7 @@ is standard normal at the true mass, for weights w from which everything has bee
 that a change of η or of a background's size could mimic. docs/projection.md derives it.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -13,11 +14,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr, ndtri
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxdm.core.errors import InputError, warn
-from jaxdm.core.estimate import Estimate, Status, first_failure
+from jaxdm.core.estimate import Estimate, Status, first_failure, sigmas
+from jaxdm.core.quadrature import safe_sqrt
 from jaxdm.core.validation import Numbers, is_traced
 from jaxdm.estimators.agreement import (
     POSITIONS,
@@ -26,7 +29,7 @@ from jaxdm.estimators.agreement import (
     disagrees,
     least_chi_square,
 )
-from jaxdm.estimators.mass_axis import mass_status, z_interval
+from jaxdm.estimators.mass_axis import MassAxis, mass_status, z_interval
 from jaxdm.estimators.method import CouplingFit, MassMethod, coupling_fit, reported
 from jaxdm.estimators.projection_runs import Analysis, Model, Run, excess_sigmas, over_runs
 from jaxdm.estimators.projection_weights import (
@@ -34,6 +37,7 @@ from jaxdm.estimators.projection_weights import (
     HATS,
     Nuclei,
     Trial,
+    View,
     cross_section_unit,
     mass_axis,
     reference_factor,
@@ -118,15 +122,22 @@ class Projection(MassMethod):
     def slowest_speed(
         self, detectors: Sequence[Detector], interaction: Interaction, mass: float
     ) -> float:
-        axis = mass_axis(detectors)
-        nuclei = Nuclei.of([view_of(detector) for detector in detectors], interaction, axis)
-        return float(reference_factor(axis, mass) * nuclei.seen(axis.position(mass))[0])
+        views = [view_of(detector) for detector in detectors]
+        return float(_slowest_speed(mass_axis(detectors), views, interaction, float(mass)))
 
     def _everything(
         self, datasets: Sequence[Dataset], interaction: Interaction, density: Numbers
     ) -> tuple[Estimate, CouplingFit]:
         analysis = Analysis(_tabulate, _read, self.confidence)
         return over_runs(analysis, datasets, interaction, (density,), interaction)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _slowest_speed(
+    axis: MassAxis, views: list[View], interaction: Interaction, mass: Array
+) -> Array:
+    slowest, _ = Nuclei.of(views, interaction, axis).seen(axis.position(mass))
+    return reference_factor(axis, mass) * slowest
 
 
 def _share_speeds(detectors: Sequence[Detector], mass: float) -> bool:
@@ -192,7 +203,30 @@ def _sums(table: _Table, run: Run) -> tuple[Array, Array]:
 
 def _z(table: _Table, run: Run) -> Array:
     (score, _), (variance, _) = _sums(table, run)
-    return jnp.where(variance > 0, -score / jnp.sqrt(jnp.where(variance > 0, variance, 1)), jnp.nan)
+    z = -score / jnp.sqrt(jnp.where(variance > 0, variance, jnp.inf))
+    return jnp.where(variance > 0, z, jnp.nan)
+
+
+def _between_ends(z: Array) -> Array:
+    """z in Feldman and Cousins's ordering, for a mass that cannot pass zero or infinity.
+
+    It is for a run that lies so far beyond an end of the axis that plain z accepts no mass. For
+    other runs plain z covers better, as the distances to the ends are noisy with few events.
+    """
+    known = jnp.nan_to_num(z)
+    room_below, room_above = (
+        jnp.maximum(own, 0.05) for own in (known - known[0], known[-1] - known)
+    )
+    ahead, behind = (
+        jnp.where(known > 0, room_below, room_above),
+        jnp.where(known > 0, room_above, room_below),
+    )
+    size = abs(known)
+    ratio = jnp.where(size < ahead, known**2, ahead * (2 * size - ahead))
+    # The deviation to the other side that is as unlikely, by the likelihood ratio.
+    opposite = jnp.where(ratio < behind**2, safe_sqrt(ratio), (ratio + behind**2) / (2 * behind))
+    tail = jnp.maximum(ndtr(-size) + ndtr(-opposite), 1e-300)
+    return jnp.where((size < 30) & ~jnp.isnan(z), -jnp.sign(known) * ndtri(tail / 2), z)
 
 
 def _along(values: Array, position: Numbers) -> Array:
@@ -212,7 +246,9 @@ def _disagreement(table: _Table, run: Run) -> tuple[Any, Status]:
 def _read(
     table: _Table, run: Run, interaction: Interaction, density: Array, options: float
 ) -> tuple[Estimate, CouplingFit]:
-    lower, best, upper, blind, separate = z_interval(Partial(_along, _z(table, run)), options)
+    z, limit = _z(table, run), sigmas(options)
+    z = jnp.where((z[0] > limit) | (z[-1] < -limit), _between_ends(z), z)
+    lower, best, upper, blind, separate = z_interval(Partial(_along, z), options)
     status = first_failure(run.status(table.size.max()), (blind, Status.NO_SHARED_SPEEDS))
     found = mass_status(best, status, separate=separate)
     masses = run.axis.mass(jnp.stack([best, lower, upper]))

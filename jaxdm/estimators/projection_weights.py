@@ -40,8 +40,9 @@ _RIDGE = 1e-8
 _BEND = 0.4
 """The second difference of η over the working halo, from knot to knot, at which it is held back.
 That matters only where hats hold few events."""
-_LIKELY_BEND = 0.1
-"""The second difference that the variances allow for."""
+_LIKELY_BEND, _LIKELY_BEND_OF_SUM = 0.2, 0.07
+"""The second differences that the variances allow for: of contrasts, and of the cross section,
+in which the bends of a real halo mostly cancel. Both are set so that toys of few events cover."""
 FEW_EVENTS = 10
 """So many events' worth of the working model steady a variance that is taken from the counts."""
 _BLIND = 1e-5
@@ -337,7 +338,7 @@ class Trial(NamedTuple):
         return Projector.of(self.hats, self.backgrounds, self.inverse_mean)
 
     def shifts(
-        self, weights: Float[Array, "bins k"], wanted: Numbers = 0.0
+        self, weights: Float[Array, "bins k"], wanted: Numbers = 0.0, bend: float = _LIKELY_BEND
     ) -> Float[Array, "causes k"]:
         """What 1σ of each background, and of each bend of η, adds to these weighted sums.
 
@@ -345,7 +346,7 @@ class Trial(NamedTuple):
         """
         errors, shapes = self.backgrounds.errors, self.backgrounds.shapes
         by_bend = np.linalg.pinv(_bends(self.hats.shape[1])).T @ (self.hats.T @ weights - wanted)
-        return jnp.concatenate([errors[:, None] * (shapes.T @ weights), _LIKELY_BEND * by_bend])
+        return jnp.concatenate([errors[:, None] * (shapes.T @ weights), bend * by_bend])
 
     def mass_weights(self, projector: Projector) -> tuple[Array, Array]:
         """w = t − P t, and the information Σ t w λ on the position; both zero if it is blind."""
@@ -380,4 +381,4 @@ class Trial(NamedTuple):
         """Weights that estimate the sum of those parts, and the variance beside the counts' own."""
         wanted = self.covered_hats()[:, None]
         weights = projector.estimators(wanted)
-        return weights[:, 0], (self.shifts(weights, wanted) ** 2).sum()
+        return weights[:, 0], (self.shifts(weights, wanted, _LIKELY_BEND_OF_SUM) ** 2).sum()

@@ -176,7 +176,7 @@ def test_bad_bins(edges, counts, message):
 def test_bins_do_not_pass_as_events_nor_rates_as_counts():
     with pytest.warns(JaxdmWarning, match="not whole numbers"):
         binned = Dataset.binned(GE, [2, 30, 60], [0.3, 0.1])
-    with pytest.raises(InputError, match="binned spectrum.*projection"):
+    with pytest.raises(InputError, match=r"binned spectrum.*projection"):
         _ = binned.events
 
 
