@@ -53,6 +53,8 @@ nav:
   - getting-started.md
   - Tutorials:
       - tutorials/limit.md
+      - tutorials/mass.md
+      - tutorials/planning.md
   - Manual:
       - conventions.md
       - file-formats.md

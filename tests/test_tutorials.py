@@ -30,3 +30,16 @@ def test_the_limit_tutorial_finds_what_cdms_found(follow):
     assert found.best.cross_section.lower < 1.9e-41 < found.best.cross_section.upper
     assert (found.limits.cross_section > found.band.quantile(0.84)).all()
     assert Path("sd.csv").exists()
+
+
+def test_the_mass_tutorial_finds_the_simulated_wimp(follow):
+    mass = follow("mass").mass
+    assert mass.ok
+    assert abs(mass.value - 30) < 3 * (mass.upper - mass.lower) / 2 < 10
+
+
+def test_the_toys_of_the_planning_tutorial_bear_out_its_forecast(follow):
+    found = follow("planning")
+    # From 1,000 toys the scatter is known to 3%, and the coverage to 1.5 points.
+    assert (found.high - found.low) / 2 == pytest.approx(found.errors.min(), rel=0.1)
+    assert found.coverage == pytest.approx(0.683, abs=0.045)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from jaxdm.core.errors import unknown_name
-from jaxdm.core.units import parse_exposure  # noqa: F401
 
 
 @dataclass(frozen=True)
