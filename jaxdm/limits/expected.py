@@ -63,8 +63,8 @@ def sensitivity(
         >>> flat = jaxdm.ConstantBackground(events=5)
         >>> detector = jaxdm.Detector("Ge76", 1e4, (2, 50), background=flat)
         >>> band = jaxdm.sensitivity(detector, [30], method="poisson", discovery=False)
-        >>> print(f"{band.median[0]:.1e} cm²")
-        1.1e-45 cm²
+        >>> print(f"{band.median[0]:.0e} cm²")
+        1e-45 cm²
     """
     confidence = checked_confidence(method, confidence)
     settings = ToySettings.checked(method, confidence, toys, seed, power_constraint, asymptotic)

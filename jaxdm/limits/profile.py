@@ -26,7 +26,8 @@ TIE = 1e-3
 # smooth, and each signal is √2 times the last.
 _NEAR_NODES = 20
 _SMOOTH_FROM = (_NEAR_NODES / 2) ** 2
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 8
+_SMALL_CHANGE = 0.3  # of q
 _ROWS = 512
 
 
@@ -184,21 +185,24 @@ def _settle(
     runs: Runs, best: Maximum, start: NDArray, end_of: Callable[[_Nearby], NDArray]
 ) -> tuple[NDArray, _Nearby, NDArray]:
     """Fit at the end of the interval that the last fit gave, until it stays where it is."""
-    point, moving = np.maximum(start, 1e-6), np.ones(runs.size, bool)
-    for done in range(_MOST_ROUNDS):
+    point, rounds = np.maximum(start, 1e-6), []
+    for _ in range(_MOST_ROUNDS):
         held = runs.fit(point)
         nearby = _Nearby.of(held, best)
         end = end_of(nearby)
+        rounds.append((nearby, end))
         # Over a twentieth of the way to the best fit, the counting form is as good as a fit.
         step = np.maximum(end, 1e-6) - point
         is_near = np.abs(step) <= np.abs(point - best.signal) / 20 + 1e-6
-        moving = ~(is_near & (np.abs(nearby(point + step) - nearby.statistic) < 0.3))
-        if not moving.any():
-            break
-        # Going only part of the way ends a cycle across a jump of the critical value.
-        share = 1.0 if done < _MOST_ROUNDS // 2 else 0.5
-        point = np.where(moving, point + share * step, point)
-    return end, nearby, held.converged & np.isfinite(end) & ~moving
+        settled = is_near & (np.abs(nearby(point + step) - nearby.statistic) < _SMALL_CHANGE)
+        if settled.all():
+            return end, nearby, np.asarray(held.converged)
+        point = np.where(settled, point, point + step)
+    # Where q grazes the critical value, fits can alternate between two ends. Take the outer one.
+    earlier, other = rounds[-2]
+    grazes = np.abs(nearby(earlier.signal) - earlier.statistic) < _SMALL_CHANGE
+    is_outer = settled | (np.abs(end - best.signal) >= np.abs(other - best.signal))
+    return np.where(is_outer, end, other), nearby, held.converged & (settled | grazes)
 
 
 def _upper(belt: _Critical, fitted: NDArray, nearby: _Nearby, row: int = 0) -> NDArray:

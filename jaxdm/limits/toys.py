@@ -121,11 +121,14 @@ class Toys:
     def background_blocks(self, count: int, stream: int = 0) -> Iterator[Runs]:
         """Background-only toys, each with a new auxiliary measurement of each constrained size."""
         for start in range(0, count, _BLOCK):
-            random, size = self._random(stream, start), min(_BLOCK, count - start)
-            errors = special.ndtri([_stratified(random, size) for _ in self.sizes])
+            size = min(_BLOCK, count - start)
+            counts, measured = np.zeros((size, self._cells)), np.zeros((len(self.sizes), size))
             spreads = np.where(np.isinf(self.sigmas), 0.0, self.sigmas)
-            measured = self.sizes[:, None] + spreads[:, None] * errors.reshape(-1, size)
-            counts = self._draw(self.sizes @ self.backgrounds, random, size)
+            # Each background is drawn alone, so that a small one is stratified beside a large one.
+            for part, (events, spread) in enumerate(zip(self.sizes, spreads, strict=True)):
+                random = self._random(stream, start, part)
+                measured[part] = events + spread * special.ndtri(_stratified(random, size))
+                counts += self._draw(events * self.backgrounds[part], random, size)
             yield self._runs(counts, measured)
 
     @cached_property
@@ -147,8 +150,8 @@ class Toys:
         (terms,) = self.background_only.terms
         return Runs((terms._replace(weights=terms.weights + counts),), _CHUNK), counts.sum(axis=1)
 
-    def _random(self, stream: int, start: int) -> np.random.Generator:
-        return np.random.default_rng([stream, start, self.seed])
+    def _random(self, stream: int, start: int, part: int = 0) -> np.random.Generator:
+        return np.random.default_rng([stream, start, part, self.seed])
 
     def _draw(self, expected: NDArray, random: np.random.Generator, size: int) -> NDArray:
         mean = float(f"{expected.sum():.12g}")  # the same for every mass

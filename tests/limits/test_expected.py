@@ -52,8 +52,8 @@ def test_the_band_holds_the_limits_of_other_background_only_runs(method):
 
 def test_a_background_rich_detector_does_not_weaken_a_clean_one():
     clean, rich = with_flat(1), with_flat(3000, 0.2)
-    alone = sensitivity(clean, [10, 100], discovery=False)
-    both = sensitivity(clean, rich, [10, 100], discovery=False)
+    alone = sensitivity(clean, [10, 100], toys=16_000, discovery=False)
+    both = sensitivity(clean, rich, [10, 100], toys=16_000, discovery=False)
     assert np.all(both.median < alone.median + 2 * np.hypot(alone.error, both.error))
     with pytest.warns(JaxdmWarning, match="times weaker"):
         sensitivity([clean, rich], [100], method="poisson", discovery=False)
