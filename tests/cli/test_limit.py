@@ -2,9 +2,11 @@ import csv
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
+from scipy.special import xlogy
 
 import jaxdm
 from jaxdm.cli import main
@@ -176,9 +178,21 @@ def test_a_histogram_gives_the_limit_of_its_counts(run, tmp_path):
     assert "binned" in run("--masses 30 --method poisson").stderr
 
 
-def test_the_xenon1t_example_gives_about_feldman_and_cousins_limit():
+def test_the_xenon1t_example_against_a_direct_calculation():
     example = Path(__file__).parents[2] / "examples" / "xenon1t.toml"
     arguments = ["limit", str(example), "--method", "profile", "--masses", "30", "--json"]
     content = json.loads(CliRunner().invoke(main, arguments).stdout)
-    # Their Table IV has 4.41 and 3.91 for 2 events over known backgrounds of 1.5 and 2.
-    assert_allclose(content["signal_events"], 4.29, rtol=0.1)
+    (signal,), variance = content["signal_events"], (1.62 * 0.17) ** 2
+
+    def log_likelihood(signal, count, measured):
+        half = (measured + signal - variance) / 2
+        mean = np.maximum(half + np.sqrt(half**2 + count * variance), signal)
+        return xlogy(count, mean) - mean - (mean - signal - measured) ** 2 / (2 * variance)
+
+    def statistic(count, measured):
+        best = log_likelihood(np.maximum(count - measured, 0), count, measured)
+        return 2 * (best - log_likelihood(signal, count, measured))
+
+    random, toys = np.random.default_rng(0), 100_000
+    drawn = statistic(random.poisson(signal + 1.62, toys), random.normal(1.62, variance**0.5, toys))
+    assert_allclose(np.mean(drawn >= statistic(2, 1.62)), 0.1, atol=3 * np.sqrt(0.09 / 4000))
