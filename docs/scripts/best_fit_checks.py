@@ -1,7 +1,6 @@
-"""Bias and coverage of best fits, and their intervals beside MINOS's.
+"""Bias and coverage of best fits, and their intervals beside MINOS's."""
 
-Run from the project's folder: python -m docs.scripts.best_fit_checks
-"""
+import sys
 
 import numpy as np
 
@@ -27,3 +26,4 @@ ours = np.array([[e.lower, e.upper] for e in (fixed.mass, fixed.cross_section, f
 difference = np.abs(np.moveaxis(ours, 2, 0)[:50] / theirs - 1)
 closed = np.isfinite(theirs).all(axis=(1, 2))
 print(f"MINOS, {closed.sum()} of 50 closed: bounds differ by up to {difference[closed].max():.2%}")
+sys.exit(bool(difference[closed].max() > 0.005))

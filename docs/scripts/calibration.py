@@ -4,6 +4,7 @@ Each toy draws its parameters from the priors, and its events from them. If the 
 likelihood are right, the truth's rank among the posterior draws is uniform.
 """
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -58,6 +59,7 @@ def main(runs: int = 500) -> None:
     ax.set(xlim=(0, 1), ylim=(-1.3 * limit, 1.9 * limit))
     ax.legend(frameon=False, fontsize="small", ncols=2)
     save_figure(ax, Path(__file__).parents[1] / "images" / "calibration.png")
+    sys.exit(any(stats.kstest(rank, "uniform").pvalue < 0.003 for rank in ranks.values()))
 
 
 if __name__ == "__main__":

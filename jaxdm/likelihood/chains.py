@@ -25,10 +25,10 @@ from numpy.typing import NDArray
 from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import Status
-from jaxdm.core.executables import call_stored
 from jaxdm.core.progress import Progress
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import Numbers, probability, whole_number
+from jaxdm.likelihood.compiling import compiled
 from jaxdm.likelihood.coordinates import CROSS_SECTION, ends_of, unwrapped
 from jaxdm.likelihood.nuts import Chains, Noise, Tuning, run_stage
 from jaxdm.likelihood.priors import WIMP_PARAMETERS
@@ -107,10 +107,8 @@ def sample_runs(
         runs = np.array([run for run, _ in padded])
         values = [_start(solution, run, own) for run, own in zip(runs, generators, strict=True)]
         values = jax.tree.map(lambda *leaves: np.stack(leaves), *values)
-        data, starts, variances, named = call_stored(
-            _begin, (), setup, problem.events(runs), values
-        )
-        stage = functools.partial(call_stored, _stage, (), setup, data)
+        data, starts, variances, named = _begin((), setup, problem.events(runs), values)
+        stage = functools.partial(_stage, (), setup, data)
         return Chains(stage, np.asarray(starts), np.asarray(variances), generators), named
 
     def run_group(group: list[tuple[int, int]]) -> list[Chain]:
@@ -167,7 +165,7 @@ def _shift(setup: Setup, site: dict[str, Any], sensitivity: Array | None = None)
     return jnp.log(1 + sensitivity * jnp.exp(setup.ranges[CROSS_SECTION, 1]))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _begin(_: tuple[()], setup: Setup, events: Events, values: dict[str, Array]) -> Any:
     """For each chain: its data, its position, rough variances, and the model's values."""
 
@@ -190,7 +188,7 @@ def _begin(_: tuple[()], setup: Setup, events: Events, values: dict[str, Array])
     return jax.vmap(one)(events, values)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _stage(
     _: tuple[()],
     setup: Setup,

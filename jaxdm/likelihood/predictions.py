@@ -1,6 +1,5 @@
 """What fitted parameters predict: binned spectra, the speed distribution, and the terms of ln L."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,8 +11,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from jaxdm.core.executables import call_stored
 from jaxdm.experiment.dataset import Dataset
+from jaxdm.likelihood.compiling import compiled
 from jaxdm.likelihood.density import Spectrum, background_spectrum, event_terms
 from jaxdm.likelihood.pieces import Datasets
 from jaxdm.likelihood.problem import Events, Problem, Run, Setup
@@ -74,7 +73,7 @@ def predictive_groups(
     for first in range(0, chains * draws, _DRAWS_AT_ONCE):
         rows = np.arange(first, min(first + _DRAWS_AT_ONCE, chains * draws))
         some = {name: x[np.resize(rows, _DRAWS_AT_ONCE)] for name, x in flat.items()}
-        found = call_stored(_predict, (), problem.setup, problem.events(0), edges, ends, some)
+        found = _predict((), problem.setup, problem.events(0), edges, ends, some)
         *spectra, terms = (np.asarray(x)[: len(rows)] for x in found)
         parts.append([*(x[is_kept[rows]] for x in spectra), terms[:, used]])
     signal, background, speeds, terms = (
@@ -131,7 +130,7 @@ def _pointwise(dataset: Dataset, spectrum: Spectrum, ends: Array) -> Array:
     return jnp.diff(jnp.cumsum(terms)[ends] - below, prepend=0.0)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _predict(
     _: tuple[()], setup: Setup, events: Events, edges: Any, ends: Any, values: dict[str, Array]
 ) -> Any:

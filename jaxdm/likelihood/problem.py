@@ -1,6 +1,5 @@
 """A model with its detectors, halo, priors and events: what every kind of fit starts from."""
 
-import functools
 import math
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,7 +17,6 @@ from numpy.typing import NDArray
 from numpyro import handlers
 
 from jaxdm.core.errors import InputError, unknown_name, warn
-from jaxdm.core.executables import call_stored
 from jaxdm.core.names import unused_name
 from jaxdm.core.precision import require_float64
 from jaxdm.core.validation import Numbers, is_traced, no_derivative, under_jit
@@ -26,6 +24,7 @@ from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.experiment.response import Response
+from jaxdm.likelihood.compiling import compiled
 from jaxdm.likelihood.coordinates import Coordinates, Layout
 from jaxdm.likelihood.density import background_parameters, plain_name
 from jaxdm.likelihood.models import Model, WithKnownMass, checked_model, common_priors, fixed_halo
@@ -337,11 +336,11 @@ class _Survey(eqx.Module):
 
 def _survey(setup: Setup, datasets: Datasets) -> tuple[Layout, tuple[str, ...], frozenset[str]]:
     """The model's parameters, the priors that it reads, and how it calls ``observe``."""
-    found = call_stored(_run_survey, (), replace(setup, tables=()), _events(datasets, 0))
+    found = _run_survey((), replace(setup, tables=()), _events(datasets, 0))
     return jax.tree.map(_as_array, found.layout), found.priors_read, found.notes
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _run_survey(_: tuple[()], setup: Setup, events: Events) -> _Survey:
     run, coordinates, priors = Run(setup, events), Coordinates(), _ReadPriors(setup.priors)
     context = replace(run.context(), is_survey=True)

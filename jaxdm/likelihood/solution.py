@@ -1,6 +1,5 @@
 """The compiled best fit of one run, and its map over a batch."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxdm.core.estimate import DISAGREEMENT, Status, first_failure
-from jaxdm.core.executables import call_stored
 from jaxdm.core.progress import Progress
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import Numbers
+from jaxdm.likelihood.compiling import compiled
 from jaxdm.likelihood.goodness import p_value
 from jaxdm.likelihood.model_surface import ModelSurface
 from jaxdm.likelihood.models import MASS_PRIOR
@@ -56,7 +55,7 @@ def solve(
     """Each run's solution. ``measured`` gives each run a centre of its own for some priors."""
     setup, measured = problem.setup, dict(measured or {})
     if not problem.batch_shape:
-        found = call_stored(_solve_runs, None, setup, deviations, (problem.events(0), measured))
+        found = _solve_runs(None, setup, deviations, (problem.events(0), measured))
         return found if problem.is_traced else jax.device_get(found)
     if problem.is_traced:
         return _solve_runs(
@@ -81,7 +80,7 @@ def solve(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: problem.runs], *chunks)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _solve_runs(axis: int | None, setup: Setup, deviations: Array, runs: Any) -> Solution:
     def one(run: tuple[Events, dict[str, Array]]) -> Solution:
         return _solve_run(setup, deviations, *run)
@@ -167,12 +166,12 @@ def _status(setup: Setup, found: Found, valid: Array, gain: Array, chance: Numbe
 def profile_along(problem: Problem, log_masses: Numbers, log_cross_sections: Numbers) -> Point:
     """The first run's best points at these places, where NaN frees the cross section."""
     return jax.device_get(
-        _profile(problem.setup, problem.events(0), log_masses, log_cross_sections)
+        _profile((), problem.setup, problem.events(0), log_masses, log_cross_sections)
     )
 
 
-@jax.jit
-def _profile(setup: Setup, events: Events, log_masses: Array, held: Array) -> Point:
+@compiled
+def _profile(_: tuple[()], setup: Setup, events: Events, log_masses: Array, held: Array) -> Point:
     surface = _surface(setup, events)
 
     def step(last: Point, place: tuple[Array, Array]) -> tuple[Point, Point]:

@@ -1,6 +1,5 @@
 """A data set's signal in a fixed halo, tabulated over the mass once for all runs."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxdm.core.correlated import total
-from jaxdm.core.executables import call_stored
 from jaxdm.core.quadrature import gauss_legendre
 from jaxdm.core.validation import Numbers, Scalar
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.response import Response, groups
+from jaxdm.likelihood.compiling import compiled
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.interactions import Interaction
 from jaxdm.physics.wimp import Wimp
@@ -109,10 +108,10 @@ def tabulate(
     rows: int,
 ) -> SignalTable:
     """The table from the first of ``log_masses`` to the second, for events or for these bins."""
-    return call_stored(_tabulate, rows, detector.for_signal(), bins, halo, interaction, log_masses)
+    return _tabulate(rows, detector.for_signal(), bins, halo, interaction, log_masses)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled
 def _tabulate(
     rows: int,
     detector: Detector,
