@@ -1,11 +1,13 @@
-"""The tables and figures of docs/choosing-a-method.md. It takes about twelve minutes on one core.
+"""The tables and figures of docs/choosing-a-method.md.
 
-Usage: python docs/scripts/choosing_a_method.py RESULT_FOLDER [IMAGE_FOLDER]
+Usage: python docs/scripts/choosing_a_method.py [RESULT_FOLDER]
 
-Finished studies are read from the result folder, and a stopped one resumes.
+Finished studies are read from the result folder, if one is given, and a stopped one resumes.
 """
 
 import argparse
+import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -29,42 +31,47 @@ HALOS = {
     "v0 − 40": jaxdm.StandardHalo(STANDARD.v0 - 40, STANDARD.v_earth - 40),
     "v0 + 40": jaxdm.StandardHalo(STANDARD.v0 + 40, STANDARD.v_earth + 40),
 }
-FAST = [jaxdm.Estimator("chi2"), jaxdm.Estimator("score"), Likelihood("fixed-halo", halo=STANDARD)]
-UNCERTAIN = {"methods": Likelihood("uncertain-halo", halo=STANDARD), "toys": 256}
-FREE = {"methods": Likelihood("free-halo", halo=STANDARD), "toys": 96}
-POSTERIOR = {"methods": Likelihood("free-halo", halo=STANDARD, sample=True), "toys": 48}
-COMMON = {"masses": 50, "mass_sources": "same", "background_uncertainty": 0.3, "seed": 1}
-BACKGROUNDS = {"background_fractions": [0.1, 0.2, 0.4], "declared": [False, True]}
+FAST = [*map(jaxdm.Estimator, ("chi2", "score", "projection")), Likelihood(halo=STANDARD)]
+FLEXIBLE = [Likelihood(model, halo=STANDARD) for model in ("uncertain-halo", "free-halo")]
+COMMON = {"masses": 50, "mass_sources": "same", "seed": 1}
+BACKGROUNDS = {"background_uncertainty": 0.3, "methods": FAST, "toys": 512}
+
+
+def realistic(target: str, window: tuple[float, float]) -> jaxdm.Detector:
+    detector = jaxdm.Detector(
+        target,
+        1.0,
+        window,
+        efficiency=[[window[0], 0.2], [2 * window[0], 0.7], [window[1], 0.8]],
+        resolution=jaxdm.Resolution(constant=0.2, statistical=0.3),
+        background=jaxdm.ConstantBackground(events=10, uncertainty=0.1),
+    )
+    return detector.replace(exposure=jaxdm.exposure_for(40, detector, jaxdm.Wimp(50, 1e-44)))
+
+
 STUDIES: dict[str, dict[str, Any]] = {
-    "halos": {"halos": HALOS, "methods": FAST, "toys": 1024},
-    "backgrounds": {**BACKGROUNDS, "methods": FAST, "toys": 1024},
-    "halos-uncertain": {"halos": HALOS, **UNCERTAIN},
-    "halos-free": {"halos": HALOS, **FREE},
-    "free-many": {"methods": [FAST[1], FREE["methods"]], "toys": 448},
-    "halos-500": {"halos": HALOS, "events": 500, "methods": FAST, "toys": 256},
+    "halos": {"halos": HALOS, "methods": FAST, "toys": 512},
+    "realistic": {
+        "detectors": [realistic("Ar", (20, 150)), realistic("Xe", (4, 70))],
+        "cross_section": 1e-44,
+        "halos": {name: HALOS[name] for name in ("standard", "v0 − 40")},
+        "methods": FAST[2:],
+        "toys": 512,
+    },
+    "backgrounds": {
+        "background_fractions": [0.1, 0.2, 0.4],
+        "declared": [False, True],
+        **BACKGROUNDS,
+    },
     "flat-background": {
         "background_fractions": [0.1, 0.2],
         "backgrounds": "constant",
-        "methods": FAST,
-        "toys": 1024,
+        **BACKGROUNDS,
     },
-    "100-GeV": {
-        "masses": 100,
-        "background_fractions": 0.2,
-        "declared": True,
-        "methods": FAST,
-        "toys": 1024,
-    },
-    "backgrounds-uncertain": {**BACKGROUNDS, "background_fractions": 0.2, **UNCERTAIN},
-    "backgrounds-free": {**BACKGROUNDS, "background_fractions": 0.2, **FREE},
-    "dark-disk-posterior": {"halos": HALOS["dark disk"], **POSTERIOR},
+    "halos-flexible": {"halos": HALOS, "methods": FLEXIBLE, "toys": 256},
 }
-TIMED = [
-    *zip(FAST, (8192, 8192, 512), strict=True),
-    (UNCERTAIN["methods"], 128),
-    (FREE["methods"], 64),
-    (Likelihood(sample=True), 8),
-]
+TIMED = [*zip(FAST, (4096, 4096, 1024, 1024), strict=True), *((own, 64) for own in FLEXIBLE)]
+IMAGES = Path(__file__).parents[1] / "images"
 
 
 def result_of(name: str, folder: Path) -> xr.Dataset:
@@ -90,7 +97,7 @@ def print_table(name: str, result: xr.Dataset) -> None:
     print("|", " | ".join(headers), "|\n" + "|---" * len(headers) + "|")
     for record in records(result):
         row = [str(record[dim]) for dim in varied] + cells(record, "mass") + cells(record, "fp")
-        print("|", " | ".join(row), f"| {100 * record['fp_failed']:.1f} |")
+        print("|", " | ".join(row), f"| {100 * record['fp_failed']:.1f} |", flush=True)
 
 
 def print_times() -> None:
@@ -114,18 +121,22 @@ def print_times() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("results", type=Path)
-    parser.add_argument("images", type=Path, nargs="?")
-    arguments = parser.parse_args()
-    results = {name: result_of(name, arguments.results) for name in STUDIES}
-    for name, result in results.items():
-        print_table(name, result)
-    if arguments.images:
-        parts = [results[name] for name in ("halos", "halos-uncertain", "halos-free")]
-        halos = xr.concat(parts, "estimator", data_vars="minimal")
-        for name, result in {"halos": halos, "backgrounds": results["backgrounds"]}.items():
-            save_figure(plot_comparison(result), arguments.images / f"compare-{name}.png")
+    parser.add_argument("results", type=Path, nargs="?")
+    results = {}
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = parser.parse_args().results or Path(temporary)
+        for name in STUDIES:
+            results[name] = result_of(name, folder)
+            print_table(name, results[name])
+    halos = xr.concat(
+        [results["halos"], results["halos-flexible"]], "estimator", data_vars="minimal"
+    )
+    for name, result in {"halos": halos, "backgrounds": results["backgrounds"]}.items():
+        save_figure(plot_comparison(result), IMAGES / f"compare-{name}.png")
     print_times()
+    # The page recommends these two because they cover in every halo.
+    coverage = halos["mass_coverage"].sel(estimator=["score", "projection"])
+    sys.exit(bool((abs(coverage - jaxdm.ONE_SIGMA) > 0.07).any()))
 
 
 if __name__ == "__main__":

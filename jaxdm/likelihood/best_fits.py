@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 WEAK_GAIN = 12.0
 """Background alone gives a gain above this in a few runs of a thousand, with the mass free."""
+# A table may be off by this share of the noise in the events below an energy.
+_ROUGHEST = 0.05
 USUAL_INTERACTION = str(SpinIndependent())
 
 
@@ -210,6 +212,15 @@ def doubts(problem: Problem, best: BestFit) -> list[str]:
             f"The best fit does not describe the data (p = {best.p_value:.1g}; {counts}), so its "
             "numbers mean little. Check the exposures, efficiencies and energy units, the declared "
             "backgrounds, the halo, and the ranges of the priors."
+        )
+    tables = zip(problem.setup.tables, best.observed_events.values(), strict=False)
+    if np.isfinite(best.mass.value) and any(
+        own.roughness(best.mass.value) * np.sqrt(events) > _ROUGHEST for own, events in tables
+    ):
+        found.append(
+            "The spectrum changes too fast with the mass for the fit's table, as for a cold stream "
+            "or a WIMP that barely reaches the window. Fit again with a narrower range of masses "
+            f"around {best.mass.value:.3g} GeV, which makes the table finer."
         )
     if best.is_weak:
         found.append(

@@ -24,7 +24,8 @@ class Rows(NamedTuple):
     slopes: Float[Array, "rows parameters"]
     """Their fall over the step in each parameter for which the model is about linear."""
     means: Float[Array, " rows"]
-    """Of their squares."""
+    variances: Float[Array, " rows"]
+    """Both are those of the squares: 1 and 2 for a Gaussian."""
 
 
 def rows_of_bins(dataset: Dataset, edges: Array, below: Array, slopes: Array) -> Rows:
@@ -46,7 +47,7 @@ def rows_of_bins(dataset: Dataset, edges: Array, below: Array, slopes: Array) ->
     return Rows(
         jnp.sign(observed - expected) * jnp.sqrt(deviance),
         jnp.diff(slopes[index], axis=0) / jnp.sqrt(jnp.maximum(expected, 0.1))[:, None],
-        jnp.interp(jnp.log(expected), _LOG_COUNTS, _mean_deviances(), left=0.0, right=1.0),
+        *(jnp.interp(jnp.log(expected), _LOG_COUNTS, own, left=0.0) for own in _deviance_moments()),
     )
 
 
@@ -56,18 +57,23 @@ def p_value(parts: Sequence[Rows]) -> Array:
     A fit to single events is not the best fit to their bins, so without that step the degrees of
     freedom would be unknown.
     """
-    residuals, slopes, means = map(jnp.concatenate, zip(*parts, strict=True))
+    residuals, slopes, means, variances = map(jnp.concatenate, zip(*parts, strict=True))
     # The unit matrix keeps a parameter that has hardly any effect from going far.
     factor = jnp.linalg.cholesky(slopes.T @ slopes + np.eye(slopes.shape[1]))
     directions = solve_triangular(factor, slopes.T, lower=True)
     statistic = residuals @ residuals - jnp.sum((directions @ residuals) ** 2)
-    freedom = means @ (1 - jnp.sum(directions**2, axis=0))
-    return gammaincc(jnp.maximum(freedom, 1.0) / 2, jnp.clip(statistic, 0.0, 1e4) / 2)
+    left = 1 - jnp.sum(directions**2, axis=0)
+    mean = jnp.maximum(means @ left, 1.0)
+    # A gamma distribution of the right mean and variance, but never with a much lighter tail.
+    scale = jnp.where(mean > 1, jnp.maximum(variances @ left / mean, 1.5), 2.0)
+    return gammaincc(mean / scale, jnp.clip(statistic, 0.0, 1e4) / scale)
 
 
 @functools.cache
-def _mean_deviances() -> np.ndarray:
-    """Of a Poisson count. It is 1 for many events, 1.16 for one, and falls to 0 for none."""
+def _deviance_moments() -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of a Poisson count's deviance, for each of ``_LOG_COUNTS``."""
     expected, seen = np.exp(_LOG_COUNTS)[:, None], np.arange(250)
     chances = np.exp(special.xlogy(seen, expected) - expected - special.gammaln(seen + 1))
-    return np.sum(chances * 2 * special.kl_div(seen, expected), axis=1)
+    deviances = 2 * special.kl_div(seen, expected)
+    mean, square = (np.sum(chances * deviances**power, axis=1) for power in (1, 2))
+    return mean, square - mean**2

@@ -195,7 +195,7 @@ class ModelSurface(Surface):
             for name, own in below.items()
         ]
         expected = {names.index(name): own[-1] for name, own in below.items() if name in names}
-        return expected, [*rows, Rows(misses, -pulls * steps[None], jnp.ones_like(misses))]
+        return expected, [*rows, Rows(misses, -pulls * steps[None], 1 + 0 * misses, 2 + 0 * misses)]
 
 
 def _fine_edges(dataset: Dataset) -> Array:

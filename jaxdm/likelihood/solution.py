@@ -55,12 +55,10 @@ def solve(
     """Each run's solution. ``measured`` gives each run a centre of its own for some priors."""
     setup, measured = problem.setup, dict(measured or {})
     if not problem.batch_shape:
-        found = _solve_runs(None, setup, deviations, (problem.events(0), measured))
+        found = _solve_one((), setup, deviations, (problem.events(0), measured))
         return found if problem.is_traced else jax.device_get(found)
     if problem.is_traced:
-        return _solve_runs(
-            0, setup, deviations, (problem.events(np.arange(problem.runs)), measured)
-        )
+        return _solve_many(setup, deviations, (problem.events(np.arange(problem.runs)), measured))
     lanes = min(_MOST_LANES, 2 ** max(0, (_SLOTS_AT_ONCE // problem.slots).bit_length() - 1))
     # A flexible model's runs take very different times, so none is made to wait for another.
     lanes, setup = lanes if setup.plan.is_concave else 1, jax.device_put(setup)
@@ -69,8 +67,10 @@ def solve(
         # The last chunk repeats its final run, so that every chunk has the compiled shape.
         runs: Any = first if lanes == 1 else np.arange(first, first + lanes)
         own = problem.events(runs), {k: np.take(x, runs, mode="clip") for k, x in measured.items()}
-        found = jax.device_get(_solve_runs(None if lanes == 1 else 0, setup, deviations, own))
-        return jax.tree.map(lambda leaf: leaf[None], found) if lanes == 1 else found
+        if lanes > 1:
+            return jax.device_get(_solve_many(setup, deviations, own))
+        found = jax.device_get(_solve_one((), setup, deviations, own))
+        return jax.tree.map(lambda leaf: leaf[None], found)
 
     chunks = [chunk(0)]  # alone, so that the threads do not each compile
     for found in map_in_threads(chunk, range(lanes, problem.runs, lanes)):
@@ -81,12 +81,15 @@ def solve(
 
 
 @compiled
-def _solve_runs(axis: int | None, setup: Setup, deviations: Array, runs: Any) -> Solution:
+def _solve_one(_: tuple[()], setup: Setup, deviations: Array, run: Any) -> Solution:
+    return _solve_run(setup, deviations, *run)
+
+
+@jax.jit
+def _solve_many(setup: Setup, deviations: Array, runs: Any) -> Solution:
     def one(run: tuple[Events, dict[str, Array]]) -> Solution:
         return _solve_run(setup, deviations, *run)
 
-    if axis is None:
-        return one(runs)
     return jax.vmap(one)(runs) if setup.plan.is_concave else jax.lax.map(one, runs)
 
 

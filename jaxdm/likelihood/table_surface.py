@@ -154,7 +154,12 @@ class TableSurface(Surface):
         slopes = np.delete(units, 1, axis=0) * jnp.where(units[0], steps * mass, steps)[None]
         return expected, [
             *rows,
-            Rows(weights * misses, weights[:, None] * slopes, jnp.sign(weights)),
+            Rows(
+                weights * misses,
+                weights[:, None] * slopes,
+                jnp.sign(weights),
+                2 * jnp.sign(weights),
+            ),
         ]
 
 

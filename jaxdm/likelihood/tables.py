@@ -91,6 +91,15 @@ class SignalTable(eqx.Module):
             for column, factor in zip(*places, strict=True)
         )
 
+    def roughness(self, mass: float) -> float:
+        """About the greatest error, near this mass, of the share of events below an energy."""
+        (low, high), shares = np.asarray(self.log_masses), np.asarray(self.shares)
+        if low == high:
+            return 0.0
+        row = round((np.log(mass) - low) / (high - low) * (len(shares) - 1))
+        first = np.clip(row - 2, 0, len(shares) - 5)
+        return 3 / 128 * np.abs(np.diff(shares[first : first + 5], 4, axis=0)).max()
+
     def events(self, stencil: Stencil) -> tuple[Array, Array]:
         """The expected events per cm², and their slope in ln(mass)."""
         root = jnp.maximum(stencil.mix(self.roots), 0.0)
