@@ -21,12 +21,13 @@ from jaxdm.physics.wimp import Wimp
 
 # Toys beyond the quantile, which then moves a bound by about a tenth of its distance or less.
 _FEWEST_IN_TAIL = 20
+_MOST_ROUNDS, _PRECISION = 10, 0.03
 
 
 def calibrated(
     problem: Problem, confidence: float, toys: int, seed: int, report: Progress
 ) -> Solution:
-    """Each bound with the limit that toys give at that bound (the profile construction)."""
+    """Each bound where toys drawn at it reject it: Feldman and Cousins's way, with profiling."""
     fewest = math.ceil(_FEWEST_IN_TAIL / min(confidence, 1 - confidence))
     whole_number(f"For a confidence of {confidence:.4g}, the number of toys", toys, minimum=fewest)
     whole_number("The seed", seed)
@@ -41,20 +42,45 @@ def calibrated(
         usual = solve(single, sigmas(confidence))
         bounds = usual.bounds.copy()
         for end, (axis, side) in enumerate(np.ndindex(2, 2)):
-            values = {name: column[end] for name, column in usual.at_bounds.items()}
-            if not 0 < bounds[axis, side] < np.inf:  # the toys at the best fit may close it
-                values = usual.parameters if usual.values[1] > 0 else {}
-            if values and (axis or problem.setup.plan.masses > 1):
-                rises = _rises(single, values, axis, toys, seed)
-                limit = np.quantile(rises, confidence, method="higher")
+            if np.isfinite(usual.log_likelihood) and (axis or problem.setup.plan.masses > 1):
+                deviations = _deviations(single, usual, end, confidence, toys, seed)
                 # fp2 takes the cross section's limit.
                 rows = slice(1, None) if axis else slice(1)
-                bounds[rows, side] = solve(single, math.sqrt(max(limit, 1e-4))).bounds[rows, side]
+                bounds[rows, side] = solve(single, deviations).bounds[rows, side]
             report(4 * run + end + 1, 4 * problem.runs)
         solutions.append(usual._replace(bounds=bounds))
     if not problem.batch_shape:
         return solutions[0]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
+
+
+def _deviations(
+    problem: Problem, usual: Solution, end: int, confidence: float, toys: int, seed: int
+) -> float:
+    """√(−2 Δ ln L) at which toys that are drawn at this end of the interval begin to reject it."""
+    (axis, side), deviations = divmod(end, 2), sigmas(confidence)
+
+    def limit(values: dict[str, Any]) -> float:
+        return np.quantile(_rises(problem, values, axis, toys, seed), confidence, method="higher")
+
+    if not 0 < usual.bounds[axis, side] < np.inf and usual.values[1] > 0:
+        # The toys at the best fit may close an open end.
+        deviations = min(deviations, math.sqrt(max(limit(usual.parameters), 0.01)))
+    accepted, rejected = 0.0, math.inf
+    for _ in range(_MOST_ROUNDS):
+        trial = solve(problem, deviations)
+        if 0 < trial.bounds[axis, side] < np.inf:
+            values = {name: column[end] for name, column in trial.at_bounds.items()}
+            # With few events many toys tie with the data, and a tie accepts.
+            is_accepted = 0.995 * deviations**2 <= limit(values)
+        else:  # no toys can be drawn at an open end
+            return deviations
+        accepted, rejected = (deviations, rejected) if is_accepted else (accepted, deviations)
+        if rejected < (1 + _PRECISION) * accepted:
+            break
+        middle = (accepted + rejected) / 2
+        deviations = min(middle, 1.2 * accepted) if accepted else rejected / 1.2
+    return (accepted + rejected) / 2 if accepted and rejected < math.inf else deviations
 
 
 def _rises(problem: Problem, values: dict[str, Any], axis: int, toys: int, seed: int) -> NDArray:

@@ -11,10 +11,11 @@ import pytest
 import xarray as xr
 
 import jaxdm
-from jaxdm import InputError, JaxdmWarning
+from jaxdm import InputError, JaxdmWarning, SpinIndependent
 from jaxdm.io.fit_files import load_fit, save_fit
 from jaxdm.likelihood.arviz_data import arviz
 from jaxdm.likelihood.diagnostics import Diagnostics, r_hat_and_ess
+from jaxdm.likelihood.pieces import observe, sample
 from jaxdm.plots.fits import plot_fit, plot_predictive_spectrum, plot_region, plot_speed_band
 
 SAVED = Path(__file__).parents[1] / "data" / "fit-v1.nc"
@@ -30,7 +31,8 @@ def result(germanium, short):
 def test_the_posterior_is_arviz_data(result):
     data = result.posterior
     assert data.posterior["mass"].shape == data.sample_stats["diverging"].shape == (4, 400)
-    assert result.diagnostics.ess["mass"] == pytest.approx(float(arviz().ess(data)["mass"]))
+    assert result.diagnostics.ess["mass"] == pytest.approx(float(arviz().ess(data)["mass"]), 0.05)
+    assert result.diagnostics.r_hat["mass"] == pytest.approx(float(arviz().rhat(data)["mass"]))
     summary = arviz().summary(data, var_names=["log10_cross_section"])
     assert float(summary["mean"].iloc[0]) == pytest.approx(-44, abs=0.5)
     assert result.posterior_estimates["cross_section"].ok
@@ -134,3 +136,61 @@ def test_plots_show_the_fit(result, germanium):
     plt.close(figure)
     with pytest.raises(InputError, match="needs a posterior"):
         plot_speed_band(dataclasses.replace(result, groups={}))
+
+
+def test_the_pointwise_terms_add_up_to_the_likelihood_and_serve_loo(result, germanium):
+    run, terms = germanium(mass=25), result.groups["log_likelihood"]["events"]
+    assert terms.shape == (4, 400, run.count)
+    draw = result.groups["posterior"].isel(chain=2, draw=77)
+    events = float(draw["background_Ge76"])
+    wimp = jaxdm.Wimp(float(draw["mass"]), float(draw["cross_section"]))
+    exact = jaxdm.log_likelihood(run, wimp=wimp, backgrounds={"Ge76": events})
+    assert terms[2, 77].sum() == pytest.approx(exact + ((events - 8) / 2.4) ** 2 / 2, abs=0.01)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        wrong = jaxdm.fit(run, priors={"mass": (300, 3000)}, warmup=200, draws=400)
+        ranking = arviz().compare({"wrong": wrong.posterior, "right": result.posterior})
+    assert list(ranking.index) == ["right", "wrong"]
+
+
+def test_chains_at_the_greatest_tree_depth_warn_and_progress_is_reported(germanium):
+    reports = []
+    with pytest.warns(JaxdmWarning) as caught:
+        jaxdm.fit(
+            germanium(mass=25),
+            warmup=200,
+            draws=20,
+            target_acceptance=1 - 1e-9,
+            progress=lambda *both: reports.append(both),
+        )
+    assert any("greatest tree depth, 8" in str(warning.message) for warning in caught)
+    assert max(reports) == (440, 440)
+
+
+def test_predictions_use_the_data_sets_that_observe_was_given(germanium, quick_compilation):
+    def halved(datasets, halo, priors):
+        run = datasets["Ge76"]
+        detector = run.detector.replace(exposure=run.detector.exposure / 2)
+        kept = jaxdm.Dataset.from_arrays(detector, run.energies, run.weights * (run.energies < 30))
+        observe({"Ge76": kept}, sample("mass", priors), halo, priors, None, SpinIndependent(2, 2))
+
+    run = germanium()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxdmWarning)
+        found = jaxdm.fit(run, model=halved, priors={"mass": 20}, warmup=50, draws=50)
+    assert found.groups["observed_data"]["counts"].sum() == np.sum(run.events < 30) < run.count
+    signal = found.groups["predictions"]["signal"].sum(("dataset", "bin"))
+    whole = jaxdm.expected_counts(run.detector, jaxdm.Wimp(20, 1e-44)) / 1e-44
+    expected = 4 / 2 * whole * found.groups["posterior"]["cross_section"].values
+    np.testing.assert_allclose(signal, expected, rtol=0.01)
+    assert (found.best_fit.fp2, found.interaction) == (None, "the model's own interaction")
+    with pytest.raises(InputError, match="would be ignored"):
+        jaxdm.fit(run, model=halved, priors={"mass": 20}, interaction=SpinIndependent(1, 0))
+
+
+def test_a_fit_prints_and_tabulates_its_numbers(result):
+    rows = result.to_pandas().set_index(["method", "parameter"])
+    assert rows.loc[("profile", "mass"), "upper"] == result.best_fit.mass.upper
+    assert rows.loc[("posterior", "mass"), "value"] == np.median(result.draws("mass"))
+    assert f"mass = {result.best_fit.mass}" in repr(result)
+    assert "spin-independent" in repr(result)

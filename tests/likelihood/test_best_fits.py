@@ -167,6 +167,64 @@ def test_a_range_that_excludes_the_best_fit_is_reported(germanium):
     assert (capped.status_name, capped.upper) == ("at_boundary", np.inf)
 
 
+@pytest.mark.parametrize(("threshold", "floor"), [(2, 1e-40), (10, 1e-38)])
+def test_cross_sections_far_above_a_clear_signal_are_at_the_boundary(germanium, threshold, floor):
+    detector = germanium().detector
+    detector = detector.replace(window=(threshold, 100), background=detector.background)
+    run = jaxdm.simulate(detector, jaxdm.Wimp(50, 2e-44), seed=0, capacity=80)
+    with pytest.warns(JaxdmWarning, match="does not describe"):
+        found = best_fit(run, priors={"cross_section": (floor, 1e-36)})
+    assert found.cross_section.status_name == "at_boundary"
+
+
+def test_honest_toys_fit_well_and_a_wrong_exposure_does_not(three_targets):
+    (silicon, *others), honest = three_targets
+    assert 0.02 < np.mean(honest.p_value < 0.05) < 0.08
+    assert np.mean(honest.expected_events["Si28"]) == pytest.approx(50, rel=0.02)
+    for factor in (1e-3, 10):
+        wrong = silicon.detector.replace(exposure=factor * silicon.detector.exposure)
+        found = best_fit(silicon.with_detector(wrong)[:64], *(own[:64] for own in others))
+        assert np.mean(found.mass.status == Status.DATA_DISAGREE) > 0.9
+        assert np.isfinite(found.mass.value).all()
+    assert len(found) == len(found.to_pandas()) == 64
+
+
+def test_a_signal_in_background_alone_is_called_weak(germanium):
+    batch = germanium(background=20)
+    batch = jaxdm.simulate(batch.detector, jaxdm.Wimp(50, 0), seed=0, runs=256, capacity=80)
+    found = best_fit(batch)
+    closed = found.mass.ok & (found.mass.lower > 0) & np.isfinite(found.mass.upper)
+    assert closed.sum() > 10
+    assert np.sum(closed & ~found.is_weak) <= 2
+    with pytest.warns(JaxdmWarning, match="weak.*significance.*upper_limits"):
+        assert best_fit(batch[np.argmax(closed & found.is_weak)]).mass.ok
+    assert not best_fit(germanium(signal=50, background=2)).is_weak
+
+
+def test_jit_and_vmap_give_the_same_fits_and_a_status_for_bad_input(germanium):
+    batch = germanium(runs=3)
+    energies = np.where(batch.weights > 0, batch.energies, 200.0)
+    energies[1, 0] = -1.0
+
+    def fitted(detector, own):
+        return best_fit(jaxdm.Dataset(detector, own))
+
+    found = jax.jit(jax.vmap(fitted, (None, 0)))(batch.detector, energies)
+    assert found.mass.status[1] == Status.INVALID_INPUT
+    np.testing.assert_allclose(table(found)[[0, 2]], table(best_fit(batch))[[0, 2]], rtol=1e-6)
+    with pytest.raises(InputError, match="cannot be differentiated"):
+        jax.grad(lambda own: fitted(batch.detector, own).mass.value)(energies[0])
+
+
+@pytest.mark.parametrize(("count", "expected"), [(0, (0, 2.44)), (3, (1.10, 7.42))])
+def test_toys_give_feldman_and_cousins_intervals(germanium, padded, count, expected):
+    run = padded(germanium().detector, [5.0, 9.0, 20.0][:count])
+    options = {"priors": {"mass": 50}, "background": "ignore", "confidence": 0.9}
+    found = best_fit(run, **options, toys=4000).cross_section
+    assert found.method == "calibrated profile"
+    np.testing.assert_allclose(np.array([found.lower, found.upper]) * 30e44, expected, rtol=0.06)
+
+
 def test_one_bad_run_leaves_the_others_alone(germanium):
     batch = germanium(runs=3)
     weights = batch.weights.copy()

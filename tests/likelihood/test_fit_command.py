@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import pytest
 from click.testing import CliRunner
 
@@ -29,6 +30,9 @@ def test_cdms_silicon_gives_the_published_best_fit(tmp_path):
     assert best["cross_section"]["value"] == pytest.approx(1.9e-41, rel=0.05, abs=0)
     assert best["mass"].keys() == {"value", "lower", "upper", "status"}
     assert content["posterior"] is None
+    assert best["p_value"] > 0.05
+    fitted = best["parameters"]["signal_events"] + best["parameters"]["background_cdms-si"]
+    assert best["expected_events"] == {"cdms-si": pytest.approx(fitted)}
     assert load_fit(out).best_fit.mass.to_dict() == best["mass"]
     assert plot.read_bytes().startswith(b"\x89PNG")
 
@@ -52,6 +56,11 @@ def test_tables_show_the_priors_and_a_model_file_is_used(tmp_path):
         (["--prior", "mass"], "mass=1,100"),
         (["--prior", "mass=9,2"], "lower end first"),
         (["--draws", "0"], "number of draws"),
+        (["--draws", "1000000000"], "past the limit"),
+        (["--chains", "1000000"], "past the limit"),
+        (["--toys", "5"], "number of toys"),
+        (["--prior", "=5"], "mass=1,100"),
+        (["--interaction", "spin-independent:proton=0,neutron=0"], "feels the interaction"),
         (["--out", ROOT / "README.md"], "--overwrite"),
         (["--out", CDMS], "different files"),
         (["--plot", "fit.txt"], "image format"),
@@ -87,3 +96,20 @@ def test_arviz_is_imported_quietly_on_its_first_day(tmp_path, monkeypatch):
     code = "from jaxdm.likelihood.arviz_data import arviz; arviz()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout + done.stderr == ""
+
+
+def test_arviz_is_imported_though_its_cache_cannot_be_written(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()  # which stops root too, unlike a folder's mode
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file" / "cache"))
+    monkeypatch.setenv("MPLCONFIGDIR", matplotlib.get_cachedir())
+    saved = str(ROOT / "tests" / "data" / "fit-v1.nc")
+    code = f"import jaxdm; print(jaxdm.load_fit({saved!r}).posterior.posterior['mass'].ndim)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout == "2\n"
+
+
+def test_a_prior_can_name_a_data_set_with_an_equals_sign(tmp_path):
+    text = Path(CDMS).read_text(encoding="utf-8").replace('"cdms-si"', '"T=40mK"')
+    (file := tmp_path / "named.toml").write_text(text, encoding="utf-8")
+    done = run(file, "--prior", "background_T=40mK=-1,2")
+    assert "The prior of background_T=40mK is uniform from -1 to 2" in done.stderr
