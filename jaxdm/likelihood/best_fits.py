@@ -22,9 +22,8 @@ from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import Numbers, is_traced, probability
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.response import groups
-from jaxdm.likelihood.calibration import calibrated
 from jaxdm.likelihood.problem import Problem, make_problem
-from jaxdm.likelihood.solution import Solution, solve
+from jaxdm.likelihood.solution import Solution, calibrated, solve
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.interactions import Interaction, SpinIndependent
 

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from jaxdm.likelihood.chains import Chain
-from jaxdm.likelihood.nuts import MAX_TREE_DEPTH
+from jaxdm.likelihood.nuts import MAX_TREE_DEPTH, Chain
 from jaxdm.likelihood.priors import WIMP_PARAMETERS
 from jaxdm.likelihood.problem import Problem
 

@@ -29,6 +29,14 @@ _DIVERGENT = 1000.0
 _WINDOWS = (0.1, 0.25, 0.45, 0.8)
 
 
+class Chain(NamedTuple):
+    """Arrays [chain, draw]."""
+
+    values: dict[str, Numbers]
+    statistics: dict[str, Numbers]
+    """By ArviZ's names."""
+
+
 class Tuning(NamedTuple):
     """Where a chain is, and how it steps. It moves in u, with position = centre + factor · u."""
 

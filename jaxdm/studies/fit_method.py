@@ -52,7 +52,7 @@ class Likelihood(Method):
     name: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        from jaxdm.likelihood.chains import Sampler
+        from jaxdm.likelihood.posteriors import Sampler
 
         self.loaded_model  # noqa: B018  (refuses an unknown name)
         checked_halo(self.halo)
@@ -102,8 +102,7 @@ class Likelihood(Method):
         return [outcome] * len(scenario.coupling_targets)
 
     def slowest_speed(self, scenario: Scenario, role: Any) -> float:
-        from jaxdm.likelihood.models import free_halo
-        from jaxdm.likelihood.shells import slowest_visible_speed
+        from jaxdm.likelihood.models import free_halo, slowest_visible_speed
 
         if self.loaded_model.function is not free_halo:
             return 0.0

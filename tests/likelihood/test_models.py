@@ -16,9 +16,8 @@ import jaxdm
 from jaxdm import InputError
 from jaxdm.io.model_files import read_model
 from jaxdm.likelihood.best_fits import best_fit
-from jaxdm.likelihood.models import MODELS, model_from_source
+from jaxdm.likelihood.models import MODELS, ShellHalo, model_from_source, slowest_visible_speed
 from jaxdm.likelihood.problem import make_problem
-from jaxdm.likelihood.shells import ShellHalo, slowest_visible_speed
 
 FOLDER = Path(__file__).parents[2] / "models"
 WIMP = jaxdm.Wimp(40.0, 1e-44)
