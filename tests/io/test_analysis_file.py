@@ -268,6 +268,19 @@ def test_faults_are_named(read, text, message):
         read(text)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"efficiency": '"from-zero.txt"'},
+        {"background": '{ kind = "tabulated", file = "from-zero.txt", events = 1 }'},
+    ],
+)
+def test_a_table_in_ev_that_covers_the_window_as_kev_is_doubted(read, saved, keys):
+    saved("0 0.1\n10000 0.3\n20000 0.4\n100000 0.5\n", "from-zero.txt")
+    with pytest.warns(JaxdmWarning, match="look like eV"):
+        read(dataset(**keys))
+
+
 def test_events_that_all_miss_the_window_hint_at_the_unit(read):
     with pytest.warns(JaxdmWarning, match="All 2 events .* unit"):
         read(dataset(events="[8200, 9500]"))
