@@ -166,7 +166,7 @@ def _experiments(
             dataset = entry.dataset(detectors[name], path.parent)
             if dataset is None and require_data:
                 raise InputError(
-                    'events is missing. Add it (events = [] if none were seen), or spectrum = '
+                    "events is missing. Add it (events = [] if none were seen), or spectrum = "
                     '"..." for counts in bins. Only forecasts and expected limits need none.'
                 )
         if dataset is None:

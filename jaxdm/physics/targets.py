@@ -152,7 +152,7 @@ def _refuse_misspelling(formula: str) -> None:
     if meaning not in (None, formula) and _atoms(meaning) != _atoms(formula):
         atoms = {periodictable.elements[a.number].name: None for a in _atoms(formula)}
         raise InputError(
-            f'The target {formula!r} would be made of {", ".join(atoms)}. Did you mean '
+            f"The target {formula!r} would be made of {', '.join(atoms)}. Did you mean "
             f'"{meaning}"? If not, write the count of each element, even if it is 1.'
         )
 
