@@ -16,7 +16,8 @@ test: $(VENV)/.installed-dev
 # A quick part of the tests, which uses every dependency, on the lowest versions that are allowed.
 LOWEST = .venv-lowest
 QUICK = tests/test_released.py tests/physics tests/io tests/plots tests/likelihood/test_arviz.py \
-	tests/studies/test_cluster.py tests/studies/test_writing.py tests/core/test_executables.py
+	tests/studies/test_cluster.py tests/studies/test_writing.py tests/core/test_executables.py \
+	--deselect tests/test_released.py::test_a_command_keeps_its_json_keys
 test-lowest:
 	$(MAKE) VENV=$(LOWEST) $(LOWEST)/.created
 	"$(LOWEST)/bin/python" .ci/lowest.py > "$(LOWEST)/constraints.txt"

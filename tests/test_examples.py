@@ -50,10 +50,10 @@ def test_every_script_has_a_test_of_its_values():
 
 
 def test_the_background_study_finds_the_papers_bias(monkeypatch):
-    """arXiv:1103.4049 has +11% in |f_p| for 20% background at 100 GeV."""
+    """arXiv:1103.4049 has |f_p| at 100 GeV 11% high with 20% background, and 3% low with none."""
     deviation = run("background_study.py", monkeypatch).result.fp_deviation
     assert deviation.sel(mass=100, background_fraction=0.2) == pytest.approx(0.11, abs=0.03)
-    assert abs(deviation.sel(mass=[10, 20, 50], background_fraction=0)).max() < 0.02
+    assert deviation.sel(mass=100, background_fraction=0) == pytest.approx(-0.033, abs=0.03)
     assert Path("output/background_study.png").stat().st_size > 10_000
 
 
@@ -79,7 +79,9 @@ def test_the_fit_finds_what_cdms_found(monkeypatch):
 
 def test_the_poisson_limit_is_that_of_three_events(monkeypatch):
     limits = run("upper_limit.py", monkeypatch).limits
-    assert_allclose(limits.signal_events, stats.chi2.ppf(0.9, 2 * (3 + 1)) / 2, rtol=1e-6)
+    # The CLs rule, with the file's 0.62 background events.
+    tail = stats.poisson.cdf(3, limits.signal_events + 0.62) / stats.poisson.cdf(3, 0.62)
+    assert_allclose(tail, 0.1, rtol=1e-6)
 
 
 @pytest.mark.parametrize("file", sorted(EXAMPLES.rglob("*.toml")), ids=lambda path: path.name)

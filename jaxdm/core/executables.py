@@ -34,6 +34,9 @@ _LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "numpyro", "periodictable", "
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Some file systems keep times to two seconds.
 _CLOCK_SLACK = 2.0
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 
 
 class _KeyPickler(pickle.Pickler):
@@ -64,7 +67,7 @@ class _Store:
             return None
         leaves, structure = jax.tree.flatten(arguments)
         types = [(np.shape(x), str(jax.typeof(x).dtype), jax.typeof(x).weak_type) for x in leaves]
-        key, name = io.BytesIO(), (jitted.__module__, jitted.__qualname__)
+        key, name = io.BytesIO(), (jitted.__module__, jitted.__qualname__, _quick.get())
         try:
             _KeyPickler(key).dump((self.source, _environment(), name, static, structure, types))
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -84,6 +87,7 @@ class _Store:
 
 
 _store: ContextVar[_Store | None] = ContextVar("store", default=None)
+_quick = ContextVar("quick", default=False)
 
 
 @contextmanager
@@ -99,11 +103,28 @@ def stored_executables(folder: Path | None, since: float | None = None) -> Itera
         _store.reset(token)
 
 
+@contextmanager
+def quick_compilation(quick: bool = True) -> Iterator[None]:
+    """Have ``call_stored`` compile in a third of the time, for code that runs only briefly."""
+    token = _quick.set(quick)
+    try:
+        yield
+    finally:
+        _quick.reset(token)
+
+
+@functools.cache
+def _unoptimised(jitted: Any) -> Any:
+    return jax.jit(jitted.__wrapped__, static_argnums=0, compiler_options=_UNOPTIMISED)
+
+
 def call_stored(jitted: Any, static: Hashable, *arguments: Any) -> Any:
     """``jitted(static, *arguments)``, through the store if one is switched on."""
-    store = _store.get()
-    usable = store is not None and not (is_traced(arguments) or under_jit())
-    compiled = store.compiled(jitted, static, arguments) if store and usable else None
+    store, quick = _store.get(), _quick.get()
+    if not (store or quick) or is_traced(arguments) or under_jit():
+        return jitted(static, *arguments)
+    jitted = _unoptimised(jitted) if quick else jitted
+    compiled = store.compiled(jitted, static, arguments) if store else None
     return jitted(static, *arguments) if compiled is None else compiled(*arguments)
 
 
@@ -148,6 +169,9 @@ def _load(path: Path, arguments: tuple[Any, ...]) -> Any:
         checksum, body = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
         if hashlib.sha256(body).digest() == checksum:
             code, example = pickle.loads(body)
+            if b"lapack_" in code:
+                # JAX finds LAPACK only when it lowers a call to it. Before that, a call crashes.
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
             structures = map(jax.tree.structure, ((arguments, {}), example))
             compiled = serialize_executable.deserialize_and_load(code, *structures)
             # Missing machine code shows only when it is run.

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxdm import InputError
 from jaxdm.cli import cache, main
@@ -34,6 +35,17 @@ def square(fail):
         warnings.warn("Something else.", stacklevel=1)
         raise InputError("Refused.")
     click.echo(f"{result:g} {events.count('/jax/compilation_cache/cache_hits')}")
+
+
+@pytest.fixture(autouse=True)
+def _without_the_developers_own_cache(monkeypatch):
+    before = jax.config.values["jax_compilation_cache_dir"]
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    yield
+    jax.config.update("jax_compilation_cache_dir", before)
+    reset_cache()
 
 
 @pytest.fixture

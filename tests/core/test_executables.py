@@ -124,7 +124,8 @@ jax.config.update("jax_compilation_cache_dir", sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 def function(power, x):
     print("traced")
-    return (x**power + 1).sum()
+    # Cholesky calls LAPACK, which a process that has traced nothing has not yet found.
+    return (x**power).sum() + jax.numpy.linalg.cholesky(x[2] ** 4 * np.eye(1))[0, 0]
 for stored in sys.argv[2]:
     with stored_executables(Path(sys.argv[1]) if stored == "y" else None, since=1e12):
         print(call_stored(jax.jit(function, static_argnums=0), 2, np.arange(4.0)))
