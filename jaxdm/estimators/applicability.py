@@ -1,6 +1,8 @@
 """Refusals and warnings for data that the one-nucleus methods cannot take, or take only roughly."""
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,11 +16,14 @@ from jaxdm.core.validation import Numbers, is_traced, whole_number
 from jaxdm.estimators.spectra import spectrum_dataset
 from jaxdm.estimators.sums import normalisation
 from jaxdm.estimators.weighting import efficiency, strength
+from jaxdm.experiment.batches import map_runs
 from jaxdm.experiment.dataset import Dataset, checked_dataset
 from jaxdm.experiment.detector import AdaptiveBin, Detector
 from jaxdm.experiment.efficiency import ConstantEfficiency, blind_energy
+from jaxdm.physics.form_factors import FormFactor
 from jaxdm.physics.interactions import Interaction, checked_interaction, require_felt
 from jaxdm.physics.kinematics import speed_factor
+from jaxdm.physics.targets import Target
 
 _HIGHEST_ORDER = 6
 _TOLERABLE_RESOLUTION_BIAS = 0.02
@@ -82,23 +87,40 @@ def _check_response(detector: Detector, interaction: Interaction) -> None:
         )
     if is_traced(interaction):
         return
-    energies = np.linspace(low, high, 8193)
-    bare = Detector(target, 1.0, (low, high), form_factor=detector.form_factor).for_any_isotope()
-    # The answer is needed as a Python number even when the caller is under jit.
-    with jax.ensure_compile_time_eval():
-        values = np.asarray(_strength(bare, interaction, energies))
-    inner, peak = values[1:-1], np.nanmax(values[1:])
-    dips = (inner < values[:-2]) & (inner <= values[2:]) & (inner < 1e-5 * peak)
-    if (zeros := energies[np.pad(dips, 1) | ~(values > 0)]).size:
-        remedy = f"End the window below about {0.7 * zeros[0]:.0f}" if zeros[0] else "Start above 0"
+    leaves, structure = jax.tree.flatten(interaction)
+    numbers = tuple((np.shape(leaf), *np.ravel(leaf).tolist()) for leaf in leaves)
+    if (
+        zero := _first_zero(target, detector.form_factor, low, high, structure, numbers)
+    ) is not None:
+        remedy = f"End the window below about {0.7 * zero:.0f}" if zero else "Start it above 0"
         warn(
-            f"The window of {target} reaches a zero of the form factor at {zeros[0]:.0f} keV. "
-            f"Events near it get huge weights 1/F², so results and errors are unreliable. {remedy} "
-            'keV, or use method="projection". The score mass is not affected.'
+            f"The window of {target} reaches a zero of the form factor at {zero:.0f} keV. Events "
+            f"near it get huge weights 1/F², so results and errors are unreliable. {remedy} keV, "
+            'or use method="projection". The score mass is not affected.'
         )
 
 
-_strength = jax.jit(strength)
+@functools.lru_cache(maxsize=256)
+def _first_zero(
+    target: Target, form_factor: FormFactor, low: float, high: float, structure: Any, numbers: Any
+) -> float | None:
+    """The lowest energy at which the strength vanishes. The interaction comes in hashable parts."""
+    leaves = [np.reshape(values, shape) for shape, *values in numbers]
+    bare = Detector(target, 1.0, (low, high), form_factor=form_factor).for_any_isotope()
+    energies = np.linspace(low, high, 8193)
+    # The answer is needed as a Python number even when the caller is under jit.
+    with jax.ensure_compile_time_eval():
+        values = np.asarray(
+            map_runs(_strength, (), (), (bare, structure.unflatten(leaves), energies), quick=True)
+        )
+    inner, peak = values[1:-1], np.nanmax(values[1:])
+    dips = (inner < values[:-2]) & (inner <= values[2:]) & (inner < 1e-5 * peak)
+    zeros = energies[np.pad(dips, 1) | ~(values > 0)]
+    return float(zeros[0]) if zeros.size else None
+
+
+def _strength(_: Any, detector: Detector, interaction: Interaction, energies: Array) -> Array:
+    return strength(detector, interaction, energies)
 
 
 def check_targets(detectors: Sequence[Detector], method: str, *, takes_pair: bool) -> None:
@@ -160,18 +182,20 @@ def warn_of_first_bins(datasets: Sequence[Dataset], *, at_zero_threshold: bool) 
 def _is_steep(dataset: Dataset, low: float, high: float) -> bool:
     runs = max(1, _SAMPLED_EVENTS // dataset.energies.shape[-1])
     energies, weights = (np.atleast_2d(own)[:runs] for own in (dataset.energies, dataset.weights))
-    counts, edges = np.histogram(energies, _CELLS, (low, high), weights=np.nan_to_num(weights))
+    inside = (energies >= low) & (energies < high)
+    cells = ((energies[inside] - low) * (_CELLS / (high - low))).astype(int)
+    counts = np.bincount(cells, weights[inside], _CELLS + 1)[:_CELLS]
     detector, recoils = dataset.detector, counts / len(weights)
     if detector.background is not None or not isinstance(efficiency(detector), ConstantEfficiency):
+        given = detector.for_any_isotope(), np.linspace(low, high, _CELLS + 1), recoils
         with jax.ensure_compile_time_eval():
-            recoils = np.asarray(_recoils(detector.for_any_isotope(), edges, recoils))
+            recoils = np.asarray(map_runs(_recoils, (), (), given, quick=True))
     # A few events are steep by chance, and their error is larger than any bias.
     enough = counts.sum() >= 10
     return enough and recoils[: _CELLS // 4].sum() > _STEEP_SHARE * recoils.sum() > 0
 
 
-@jax.jit
-def _recoils(detector: Detector, edges: Array, counts: Numbers) -> Array:
+def _recoils(_: Any, detector: Detector, edges: Array, counts: Numbers) -> Array:
     for background in detector.backgrounds.values():
         counts -= jnp.diff(background.cumulative(edges))
     return counts / efficiency(detector)((edges[1:] + edges[:-1]) / 2)
@@ -194,8 +218,8 @@ def warn_of_resolution(datasets: Sequence[Dataset]) -> None:
 def resolution_bias(dataset: Dataset, *, interaction: Interaction | None = None) -> float:
     """Roughly the relative bias of |f_p|² that the detector's resolution causes in these data.
 
-    It is that of an exponential spectrum with the events' mean energy, so it needs no halo. The
-    runs of a batch are pooled.
+    It is T_0(smeared) / T_0(true) − 1 for an exponential spectrum with the events' mean energy, so
+    it needs no halo. The runs of a batch are pooled.
     """
     detector, interaction = checked_dataset(dataset).detector, checked_interaction(interaction)
     if is_traced(dataset):
@@ -205,11 +229,11 @@ def resolution_bias(dataset: Dataset, *, interaction: Interaction | None = None)
         return 0.0
     mean_excess = float((weights * energies).sum() / weights.sum()) - detector.window[0]
     ideal = eqx.tree_at(lambda d: d.efficiency, detector.for_signal(), ConstantEfficiency(1.0))
-    return float(_exponential_bias(ideal, interaction, mean_excess)) if mean_excess > 0 else 0.0
+    given = ideal, interaction, mean_excess
+    return float(map_runs(_exponential_bias, (), (), given, quick=True)) if mean_excess > 0 else 0.0
 
 
-@jax.jit
-def _exponential_bias(ideal: Detector, interaction: Interaction, scale: Array) -> Array:
+def _exponential_bias(_: Any, ideal: Detector, interaction: Interaction, scale: Array) -> Array:
     resolution, threshold = ideal.resolution, ideal.window[0]
     assert resolution is not None
 

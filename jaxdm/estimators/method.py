@@ -155,7 +155,7 @@ def reported(
 
 def known_mass(mass: Numbers, error: Numbers, confidence: float) -> Estimate:
     """A mass with its 1σ error, as an ``Estimate`` at this confidence."""
-    return map_runs(_known_mass, (), (mass, error), confidence=confidence)
+    return map_runs(_known_mass, (), (mass, error), confidence=confidence, quick=True)
 
 
 def _known_mass(_: Sequence[Dataset], mass: Array, error: Array, *, confidence: float) -> Estimate:

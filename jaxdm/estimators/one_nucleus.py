@@ -73,17 +73,17 @@ class OneNucleusMethod(MassMethod):
         warn_of_first_bins(datasets, at_zero_threshold=False)
 
     def estimate(self, datasets: Sequence[Dataset], interaction: Interaction) -> Estimate:
-        return map_runs(_estimate, datasets, (self,), (interaction,))
+        return map_runs(_estimate, datasets, (self,), (interaction,), quick=True)
 
     def curve(
         self, datasets: Sequence[Dataset], interaction: Interaction, masses: Numbers
     ) -> tuple[Numbers, Estimate]:
-        return map_runs(_curve, datasets, (self,), (interaction, masses))
+        return map_runs(_curve, datasets, (self,), (interaction, masses), quick=True)
 
     def reconstruct(
         self, datasets: Sequence[Dataset], interaction: Interaction, density: Numbers
     ) -> tuple[Estimate, Sequence[CouplingFit]]:
-        return map_runs(_reconstruct, datasets, (self, density), (interaction,))
+        return map_runs(_reconstruct, datasets, (self, density), (interaction,), quick=True)
 
     def couplings(
         self,
@@ -127,10 +127,12 @@ def _with_mass(
 ) -> CouplingFit:
     """Two steps, of which only the first compiles again for another padded length."""
     detector = dataset.detector.for_any_isotope()
-    own = map_runs(_normalisation, [dataset.with_detector(detector)], (), (interaction,))
+    own = map_runs(
+        _normalisation, [dataset.with_detector(detector)], (), (interaction,), quick=True
+    )
     # Masses whose labels give the same formulas share their compiled code.
     given = dataclasses.replace(mass, method=_LOGARITHMIC[0] if mass.method in _LOGARITHMIC else "")
-    found = map_runs(_coupling, (), (own, given, density), (detector, interaction))
+    found = map_runs(_coupling, (), (own, given, density), (detector, interaction), quick=True)
     fp2, cross_section = (
         None if each is None else dataclasses.replace(each, method=mass.method)
         for each in found[:2]

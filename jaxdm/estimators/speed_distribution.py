@@ -114,7 +114,8 @@ class SpeedDistribution(eqx.Module):
 def widening_bins(low: Scalar, high: Scalar, count: int, first_width: Scalar) -> Numbers:
     """The ``count + 1`` edges in keV of bins whose widths grow linearly from ``first_width``.
 
-    A single bin spans the whole range.
+    Bin n is ``first_width`` + (n − 1) δ wide, with the δ that fills the range. A single bin spans
+    the whole range.
     """
     low, high = energy_window("The range of the bins", (low, high))
     count = whole_number("The number of bins", count, minimum=1)
@@ -150,6 +151,14 @@ def estimate_speed_distribution(
         mass: the WIMP mass in GeV, or an ``Estimate``, of which the value is used.
         bins: their edges in keV, or their number. They then widen linearly, the last three times
             as wide as the first, from the threshold to the cut-off or to the recoil at 800 km/s.
+
+    Examples:
+        >>> import jaxdm
+        >>> detector, wimp = jaxdm.Detector("Ge76", 4e4, (0, 150)), jaxdm.Wimp(50, 1e-44)
+        >>> ge = jaxdm.expected_dataset(detector, wimp)
+        >>> found = jaxdm.estimate_speed_distribution(ge, mass=50)
+        >>> round(float(found.eta[1] / jaxdm.StandardHalo().eta(found.speeds[1])), 1)
+        1.0
     """
     interaction = check_dataset(dataset, interaction)
     label = interaction_label(interaction)
@@ -159,9 +168,11 @@ def estimate_speed_distribution(
         source = positive("The WIMP mass (GeV)", mass, scalar=False), Status.OK.value
     if np.ndim(bins):
         edges = _checked_edges(bins, dataset.detector)
-        return map_runs(_in_bins, [dataset], source, (interaction, edges), label=label)
+        return map_runs(_in_bins, [dataset], source, (interaction, edges), label=label, quick=True)
     count = _checked_count(bins)
-    return map_runs(_in_default_bins, [dataset], source, (interaction,), count=count, label=label)
+    return map_runs(
+        _in_default_bins, [dataset], source, (interaction,), count=count, label=label, quick=True
+    )
 
 
 def _checked_count(count: int) -> int:

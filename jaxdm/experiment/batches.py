@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.executables import call_stored
+from jaxdm.core.executables import call_stored, quick_compilation
 from jaxdm.core.precision import require_float64
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import is_traced, under_jit
@@ -17,6 +17,7 @@ from jaxdm.experiment.dataset import Dataset, checked_dataset
 
 # Chunks of about this many padded events stay in a core's cache.
 _CHUNK_SLOTS = 2**15
+_QUICK_SLOTS = 4096
 
 # Once glibc has freed a block this large, it reuses smaller ones. Until then it maps each call's
 # scratch memory afresh, and the page faults are a sixth of a study's time.
@@ -31,23 +32,8 @@ def chunk_size_for(slots: int) -> int:
     return 2 ** max(0, min(10, (_CHUNK_SLOTS // slots).bit_length() - 1))
 
 
-def map_runs(
-    function: Callable[..., Any],
-    datasets: Sequence[Dataset],
-    per_run: tuple[Any, ...] = (),
-    shared: tuple[Any, ...] = (),
-    *,
-    takes_bins: bool = False,
-    **options: Hashable,
-) -> Any:
-    """``function(datasets, *per_run, *shared, **options)`` for each run, compiled.
-
-    The leaves of ``per_run`` are scalars, or hold one number for each run. A data set of one run
-    is used with every run of the others. ``options`` are static: new ones compile again.
-    """
-    require_float64()
-    datasets = [checked_dataset(dataset, takes_bins=takes_bins) for dataset in datasets]
-    detectors = tuple((dataset.detector, dataset.edges) for dataset in datasets)
+def batch_shape(datasets: Sequence[Dataset], per_run: Any = ()) -> tuple[int, ...]:
+    """``()`` or ``(runs,)``, on which the data sets and the leaves of ``per_run`` must agree."""
     shapes = [dataset.batch_shape for dataset in datasets]
     shapes += [np.shape(leaf) for leaf in jax.tree.leaves(per_run)]
     batches = {shape for shape in shapes if shape}
@@ -56,14 +42,41 @@ def map_runs(
             f"The batches have different or nested sizes: {sorted(batches)}. Give every data set "
             "and every array of masses one entry for each run."
         )
+    if (0,) in batches:
+        raise InputError("The batch holds no runs. Check how it was selected.")
+    return batches.pop() if batches else ()
+
+
+def map_runs(
+    function: Callable[..., Any],
+    datasets: Sequence[Dataset],
+    per_run: tuple[Any, ...] = (),
+    shared: tuple[Any, ...] = (),
+    *,
+    takes_bins: bool = False,
+    quick: bool = False,
+    **options: Hashable,
+) -> Any:
+    """``function(datasets, *per_run, *shared, **options)`` for each run, compiled.
+
+    The leaves of ``per_run`` are scalars, or hold one number for each run. A data set of one run
+    is used with every run of the others. ``options`` are static: new ones compile again.
+
+    ``quick`` is for a function that takes about a millisecond. For one run of up to a few thousand
+    events it is then compiled without optimisation, in a third to a half of the time.
+    """
+    require_float64()
+    datasets = [checked_dataset(dataset, takes_bins=takes_bins) for dataset in datasets]
+    detectors = tuple((dataset.detector, dataset.edges) for dataset in datasets)
+    batch = batch_shape(datasets, per_run)
     static = (function, tuple(sorted(options.items())))
     arrays = tuple(dataset.arrays for dataset in datasets)
-    if not batches:
-        return call_stored(_one_run, static, detectors, shared, (arrays, per_run))
+    slots = max((dataset.energies.shape[-1] for dataset in datasets), default=1)
+    if not batch:
+        with quick_compilation(quick and slots <= _QUICK_SLOTS):
+            return call_stored(_one_run, static, detectors, shared, (arrays, per_run))
 
-    (runs,) = batches.pop()
-    if runs == 0:
-        raise InputError("The batch holds no runs. Check how it was selected.")
+    (runs,) = batch
     traced = is_traced(datasets, per_run, shared) or under_jit()
     broadcast = jnp.broadcast_to if traced else np.broadcast_to
     arrays = tuple(
@@ -75,7 +88,6 @@ def map_runs(
     varying = (arrays, jax.tree.map(lambda leaf: broadcast(leaf, (runs,)), per_run))
     if traced:
         return _many_runs(static, detectors, shared, varying)
-    slots = max((dataset.energies.shape[-1] for dataset in datasets), default=1)
     size = chunk_size_for(slots)
     compiled = functools.partial(_many_runs, static, *jax.device_put((detectors, shared)))
     return _in_chunks(compiled, jax.tree.map(np.asarray, varying), runs, size)
