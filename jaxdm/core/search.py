@@ -15,6 +15,8 @@ from jaxdm.core.validation import Numbers, Scalar
 
 Curve = Callable[[Numbers], Array]
 
+_HUGE, _INDEX_BITS = 1e300, 0xFF
+
 
 @jax.custom_jvp
 def as_root(function: Any, root: Array) -> Array:
@@ -75,7 +77,7 @@ def find_roots(function: Curve, bracket: Bracket, steps: int) -> Array:
 
 
 class Samples(NamedTuple):
-    """A function's values at evenly spaced points from ``start`` to ``stop``."""
+    """Up to 256 values, none negative, at evenly spaced points from ``start`` to ``stop``."""
 
     start: Scalar
     stop: Scalar
@@ -87,16 +89,29 @@ class Samples(NamedTuple):
         inside = self.start + (self.stop - self.start) / last * jnp.maximum(index, 0)
         return jnp.where(index >= last, self.stop, inside)
 
+    def _least(self) -> Array:
+        """The lowest value, with its index in its last bits.
+
+        XLA would fuse the function into the loop of ``argmin``, which it does not vectorise.
+        """
+        bounded = jnp.clip(jax.lax.stop_gradient(self.values), 1 / _HUGE, _HUGE)
+        bits = bounded.view(jnp.int64) & ~_INDEX_BITS | np.arange(len(self.values))
+        return bits.view(jnp.float64).min()
+
+    def _lowest_index(self) -> Array:
+        return self._least().view(jnp.int64) & _INDEX_BITS
+
     def lowest(self) -> Array:
-        return self.point(jnp.argmin(self.values))
+        """NaN if no value is finite."""
+        return jnp.where(self._least() < _HUGE / 2, self.point(self._lowest_index()), jnp.nan)
 
     def around_lowest(self) -> tuple[Array, Array]:
-        index = jnp.argmin(self.values)
+        index = self._lowest_index()
         return self.point(index - 1), self.point(index + 1)
 
     def vertex(self) -> Array:
         """The minimum of the parabola through the three lowest points, kept within the range."""
-        lowest = jnp.argmin(self.values)
+        lowest = self._lowest_index()
         middle = jnp.clip(lowest, 1, len(self.values) - 2)
         before, at, after = jax.lax.dynamic_slice_in_dim(self.values, middle - 1, 3)
         curvature = before - 2 * at + after
@@ -106,15 +121,18 @@ class Samples(NamedTuple):
 
 
 def zoom_to_minimum(
-    function: Curve, start: Scalar, stop: Scalar, *, points: int, passes: int
-) -> Samples:
-    """Sample a range, then the two cells around the lowest point, and so on. NaN counts as high."""
+    function: Curve, start: Scalar, stop: Scalar, *, points: int, passes: int, unroll: bool = False
+) -> tuple[Samples, Samples]:
+    """Sample a range, then the two cells around the lowest point, and so on. NaN counts as high.
+
+    The samples of the first and of the last pass are returned.
+    """
     shares = np.linspace(0, 1, points)
 
-    def step(_: int, state: tuple[tuple[Scalar, Scalar], Samples]) -> tuple:
-        (low, high), _samples = state
-        values = function(low * (1 - shares) + high * shares)
-        samples = Samples(low, high, jnp.where(jnp.isnan(values), jnp.inf, values))
+    def step(ends: tuple[Scalar, Scalar], _: None) -> tuple[tuple[Scalar, Scalar], Samples]:
+        values = function(ends[0] * (1 - shares) + ends[1] * shares)
+        samples = Samples(*ends, jnp.where(jnp.isnan(values), jnp.inf, values))
         return samples.around_lowest(), samples
 
-    return jax.lax.fori_loop(0, passes, step, ((start, stop), Samples(start, stop, 0 * shares)))[1]
+    every = jax.lax.scan(step, (start, stop), length=passes, unroll=unroll)[1]
+    return Samples(start, stop, every.values[0]), Samples(*(own[-1] for own in every))

@@ -15,7 +15,7 @@ from jaxdm.estimators.method import reported
 from jaxdm.estimators.one_nucleus import MassFit
 from jaxdm.estimators.pair import Cutoffs, Pair, PairMethod, Probes
 
-_GRID_POINTS = 31
+_GRID_POINTS = 32
 
 
 class ChiSquareMethod(PairMethod):
@@ -28,9 +28,8 @@ class ChiSquareMethod(PairMethod):
     def solve(self, pair: Pair, cutoffs: Cutoffs, data_status: Array) -> MassFit:
         probed = pair.probed(cutoffs)
         curve = pair.chi_square(probed, self.probes)
-        coarse = Samples(0.0, 1.0, curve(jnp.linspace(0, 1, _GRID_POINTS)))
-        best = zoom_to_minimum(curve, *coarse.around_lowest(), points=8, passes=4).vertex()
-        best = jnp.where(jnp.isfinite(coarse.values).all(), best, jnp.nan)
+        coarse, fine = zoom_to_minimum(curve, 0.0, 1.0, points=_GRID_POINTS, passes=3)
+        best = jnp.where(jnp.isfinite(coarse.values).all(), fine.vertex(), jnp.nan)
         best = jnp.where(
             (best > 0) & (best < 1),
             as_root(Partial(_slope, curve), best),

@@ -38,8 +38,8 @@ class MassAxis(NamedTuple):
         return math.log(self.heavy / self.light)
 
     def ratio(self, position: Numbers) -> Array:
-        """ρ."""
-        return jnp.exp(self.span * (1 - position))
+        """ρ. Without the barrier, XLA would turn each of its powers into another exponential."""
+        return jax.lax.optimization_barrier(jnp.exp(self.span * (1 - position)))
 
     def position_of_ratio(self, ratio: Numbers) -> Array:
         return 1 - jnp.log(ratio) / self.span

@@ -20,7 +20,7 @@ from jaxdm.estimators.first_bin import MIN_EVENTS
 from jaxdm.estimators.mass_axis import MassAxis
 from jaxdm.estimators.method import Options
 from jaxdm.estimators.one_nucleus import MassFit, OneNucleusMethod
-from jaxdm.estimators.sums import Probe, RunningSums, Sums, probe_index, probe_power
+from jaxdm.estimators.sums import Probe, Sums, probe_index, probe_power
 from jaxdm.estimators.weighting import is_spectrum
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.interactions import Interaction
@@ -56,7 +56,7 @@ class Pair:
         self.lighter = 0 if self.detectors[0].target.mass == self.axis.light else 1
         self._movable = [index == self.lighter or not heavy_fixed for index in (0, 1)]
         self.sums = [
-            (RunningSums if scanned and movable else Sums)(dataset, interaction, max_order)
+            Sums(dataset, interaction, max_order, scanned=scanned and movable)
             for dataset, movable in zip(datasets, self._movable, strict=True)
         ]
         self._unmoved = {
@@ -90,17 +90,16 @@ class Pair:
             positive = jnp.minimum(*(own.values[probe_index("rate")] for own in probed)) > 0
             return jnp.where(positive, self.chi_square(probed, probes)(position), jnp.nan)
 
-        samples = zoom_to_minimum(tied, jnp.zeros(()), jnp.ones(()), points=24, passes=2)
-        if any(is_spectrum(sums.dataset) for sums in self.sums):
-            samples = no_derivative(samples, _NO_DERIVATIVE)
-        found = jnp.isfinite(samples.values.min())
-        return jax.lax.stop_gradient(jnp.where(found, samples.lowest(), jnp.nan))
+        # A loop over the passes would copy the running sums.
+        position = zoom_to_minimum(tied, 0.0, 1.0, points=24, passes=2, unroll=True)[1].lowest()
+        return jax.lax.stop_gradient(position)
 
     def probed(self, cutoffs: Cutoffs) -> list[Correlated]:
         return [self._unmoved.get(k) or self._probed(k, own) for k, own in enumerate(cutoffs)]
 
     def _probed(self, index: int, cutoff: Numbers) -> Correlated:
-        return self.sums[index].below(cutoff).map(self.sums[index].probes)
+        probed = _mapped(self.sums[index].below(cutoff), self.sums[index].probes)
+        return probed if jnp.ndim(cutoff) else probed.stacked()
 
     def chi_square(self, probed: Sequence[Correlated], probes: Probes) -> Curve:
         """χ² along the mass axis."""
@@ -110,13 +109,15 @@ class Pair:
     def influences(self, function: Callable[[list[Array]], Array], cutoffs: Cutoffs) -> list[Array]:
         """How a function of both data sets' probes responds to each source of scatter."""
 
-        def of_statistics(statistics: list[Array]) -> Array:
-            return function([s.probes(own) for s, own in zip(self.sums, statistics, strict=True)])
+        def of_statistics(statistics: list[list[Array]]) -> Array:
+            return function(
+                [jnp.stack(s.probes(own)) for s, own in zip(self.sums, statistics, strict=True)]
+            )
 
         both = list(zip(self.sums, cutoffs, strict=True))
         slopes = jax.grad(of_statistics)([sums.below(cutoff).values for sums, cutoff in both])
         return [
-            slope @ sums.influence(cutoff)
+            sums.influence(slope, cutoff)
             for slope, (sums, cutoff) in zip(slopes, both, strict=True)
         ]
 
@@ -173,6 +174,8 @@ class PairMethod(OneNucleusMethod):
 
     def fit(self, datasets: Sequence[Dataset], interaction: Interaction) -> MassFit:
         highest = max(0, *map(probe_power, self._needed_probes))
+        if self._scans and any(map(is_spectrum, datasets)):
+            datasets, interaction = no_derivative((datasets, interaction), _NO_DERIVATIVE)
         fixed = self.matching == "lighter"
         pair = Pair(datasets, interaction, highest, scanned=self._scans, heavy_fixed=fixed)
         cutoffs, bad_mass, not_found = pair.own_cutoffs(), False, False
@@ -190,6 +193,9 @@ class PairMethod(OneNucleusMethod):
         return self.solve(pair, cutoffs, status)
 
 
+_mapped = jax.jit(Correlated.map)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _chi_square(
     axis: MassAxis, probes: Probes, light: Correlated, heavy: Correlated, position: Array
@@ -203,6 +209,6 @@ def _chi_square(
 
     def covariance(i: int, j: int) -> Array:
         entry = indices[i], indices[j]
-        return light.covariance[entry] + factors[i] * factors[j] * heavy.covariance[entry]
+        return light.covariance(*entry) + factors[i] * factors[j] * heavy.covariance(*entry)
 
     return chi_square([difference(i) for i in range(len(probes))], covariance)

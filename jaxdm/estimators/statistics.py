@@ -1,7 +1,7 @@
 """One data set's statistics, the moments of the WIMP speed, and the speeds that it covers."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from jaxdm.core.estimate import (
     summarise,
     table,
 )
-from jaxdm.core.validation import Numbers, positive, probability, whole_number
+from jaxdm.core.validation import Numbers, is_traced, positive, probability, whole_number
 from jaxdm.estimators.applicability import check_dataset, checked_order
 from jaxdm.estimators.first_bin import MIN_EVENTS, first_bin_width, fit_first_bin
 from jaxdm.estimators.method import interaction_label, reported
@@ -91,7 +91,9 @@ def statistics(
     """
     interaction = check_dataset(dataset, interaction, needs_rate=True)
     order, label = whole_number("max_order", max_order), interaction_label(interaction)
-    return map_runs(_statistics, [dataset], (), (interaction,), max_order=order, label=label)
+    return map_runs(
+        _statistics, [dataset], (), (interaction,), max_order=order, label=label, quick=True
+    )
 
 
 def _statistics(
@@ -100,7 +102,8 @@ def _statistics(
     (dataset,) = datasets
     cutoff, coherence = dataset.detector.window[1], dataset.detector.target.mass_number**2
     fit, sums = fit_first_bin(dataset), Sums(dataset, interaction, max_order)
-    values, covariance = sums.below(cutoff)
+    found = sums.below(cutoff)
+    values, covariance = jnp.stack(found.values), found.matrix()
     known = jnp.where(fit.status == Status.OK.value, 1.0, jnp.nan)
     factors = jnp.full(len(values), 1.0 * coherence).at[0].set(known)
     return Statistics(
@@ -132,7 +135,9 @@ def estimate_moment(
     order, level = checked_order(order), probability("The confidence", confidence)
     mass = positive("The WIMP mass (GeV)", mass, scalar=False)
     interaction = check_dataset(dataset, interaction, needs_rate=order == -1)
-    return map_runs(_moment, [dataset], (mass,), (interaction,), order=order, confidence=level)
+    return map_runs(
+        _moment, [dataset], (mass,), (interaction,), order=order, confidence=level, quick=True
+    )
 
 
 def _moment(
@@ -146,11 +151,11 @@ def _moment(
     detector, sums = datasets[0].detector, Sums(datasets[0], interaction, max(order, 0))
     cutoff = detector.window[1]
 
-    def moment(values: Array) -> Array:
+    def moment(values: Sequence[Array]) -> list[Array]:
         totals = sums.totals(values)
-        return totals[probe_index(order), None] / totals[1]
+        return [totals[probe_index(order)] / totals[1]]
 
-    (ratio,), ((variance,),) = sums.below(cutoff).map(moment)
+    (ratio,), (variance,) = sums.below(cutoff).map(moment)
     factor = speed_factor(mass, detector.target.mass) ** order
     value, variance = factor * ratio, factor**2 * variance
     error = sigmas(confidence) * jnp.sqrt(jnp.maximum(variance, 0.0))
@@ -173,5 +178,6 @@ def speed_range(detector: Detector, mass: Numbers) -> tuple[Numbers, Numbers]:
     if not target.is_compound:
         factor = speed_factor(mass, target.mass)
         return factor * low**0.5, factor * high**0.5
-    factors = jnp.array([speed_factor(mass, own.mass) for _, own in nuclides(target)])
+    library: Any = jnp if is_traced(mass) else np
+    factors = library.array([speed_factor(mass, own.mass) for _, own in nuclides(target)])
     return factors.min(axis=0) * low**0.5, factors.max(axis=0) * high**0.5

@@ -3,14 +3,17 @@
 Here I_n = Σ Q^((n−1)/2) / S(Q), with the interaction's S = A² F² where the paper has F².
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jaxdm.core.correlated import Correlated, total
+from jaxdm.core.correlated import Correlated
 from jaxdm.core.estimate import Status, first_failure
 from jaxdm.core.prefix_sums import prefix_sums
 from jaxdm.core.quadrature import gauss_legendre_in_root, safe_sqrt
@@ -47,36 +50,65 @@ def probe_power(probe: Probe) -> int:
 class Sums:
     """One run's statistics (r, I_0, …, I_max_order), less those of declared backgrounds.
 
-    r comes from the whole first bin, wherever the cut-off lies.
+    r comes from the whole first bin, wherever the cut-off lies. With ``scanned``, many cut-offs
+    will be tried, and each is a look-up in running sums.
     """
 
-    def __init__(self, dataset: Dataset, interaction: Interaction, max_order: int) -> None:
+    def __init__(
+        self, dataset: Dataset, interaction: Interaction, max_order: int, *, scanned: bool = False
+    ) -> None:
         self.dataset, self.detector, self._interaction = dataset, dataset.detector, interaction
-        self._max_order, weights = max_order, jnp.asarray(dataset.weights)
+        self._orders, weights = np.arange(max_order + 1), jnp.asarray(dataset.weights)
 
         def threshold_rate(weights: Array, pulls: Array) -> tuple[Array, Array]:
             fit = fit_first_bin(varied(dataset, weights, pulls))
             return fit.lower_edge_rate, fit.status
 
-        (self._rate, self._first_bin_status), (rate_by_event, self._rate_by_pull) = (
+        (self._rate, self._first_bin_status), (self._rate_by_event, self._rate_by_pull) = (
             jax.value_and_grad(threshold_rate, (0, 1), has_aux=True)(weights, no_pulls(dataset))
         )
+        variances = weight_variances(dataset)
+        self._rate_variance = (variances * self._rate_by_event**2).sum()
+        self._root, self._term = self._integrand(dataset.energies, weights)
         # I_n is linear in the weights, so each event's term is also its derivative.
-        self._terms = self._integrands(dataset.energies, weights)
-        self._by_event = jnp.concatenate([rate_by_event[None], self._terms])
+        self._events = _Event(
+            self._root, self._term, self._rate_by_event, weights, dataset.variances
+        )
+        self._running = _running_sums(self._events, max_order) if scanned else None
         self._backgrounds = list(map(self._tabulated, self.detector.backgrounds.values()))
+        threshold = jnp.asarray(self.detector.window[0])
+        boundary = 2 / strength(self.detector, interaction, threshold)
+        self._boundary = boundary * safe_sqrt(threshold) ** np.arange(max_order + 2.0)
 
     def below(self, cutoff: Numbers) -> Correlated:
-        """The statistics of the events up to the cut-off."""
-        kept = share_below(self.dataset, cutoff)
-        values = jnp.concatenate([self._rate[None], self._terms @ (kept * self.dataset.weights)])
-        by_event = self._event_influence(kept)
-        return self._corrected(Correlated(values, by_event @ by_event.T), cutoff)
+        """The statistics of the events up to the cut-off, or if ``scanned`` up to each of many."""
+        if self._running is None or (is_spectrum(self.dataset) and not jnp.ndim(cutoff)):
+            series = _series(self._events, self._orders[-1])
+            sums = series @ share_below(self.dataset, cutoff)
+        else:
+            sums = _look_up(self._running, self.dataset.energies, cutoff)
+        size, shape = len(self._orders), jnp.shape(cutoff)
+        values = [jnp.broadcast_to(self._rate, shape), *(sums[n] for n in range(size))]
 
-    def influence(self, cutoff: Scalar) -> Float[Array, "statistics sources"]:
-        """Each statistic's response to 1σ of each event's weight, and last of each background."""
-        by_event = self._event_influence(share_below(self.dataset, cutoff))
-        return jnp.column_stack([by_event, *(own for _, own in self._background_terms(cutoff))])
+        def covariance(i: int, j: int) -> Array:
+            if i == 0:
+                return jnp.broadcast_to(self._rate_variance, shape)
+            return sums[size + i - 1] if j == 0 else sums[2 * size + i + j - 2]
+
+        statistics = Correlated.of(values, covariance)
+        for shares, by_pull in self._background_terms(cutoff):
+            statistics = _less_background(statistics, shares, by_pull)
+        return statistics
+
+    def influence(self, slopes: Sequence[Array], cutoff: Scalar) -> Float[Array, " sources"]:
+        """How a function with these slopes responds to 1σ of each weight and each background."""
+        by_integrals = functools.reduce(
+            lambda inner, slope: inner * self._root + slope, slopes[:0:-1]
+        )
+        kept = safe_sqrt(share_below(self.dataset, cutoff))
+        by_event = slopes[0] * self._rate_by_event + kept * self._term * by_integrals
+        by_pulls = [jnp.stack(slopes) @ by_pull for _, by_pull in self._background_terms(cutoff)]
+        return jnp.append(by_event * safe_sqrt(weight_variances(self.dataset)), jnp.array(by_pulls))
 
     def status(self, cutoff: Scalar, *, min_events: int, needs_rate: bool) -> Array:
         """Whether the statistics can be used. At zero threshold only ⟨1/v⟩ needs the rate."""
@@ -90,56 +122,46 @@ class Sums:
             (cutoff <= threshold, Status.NO_SHARED_SPEEDS),
             (events < min_events, Status.TOO_FEW_EVENTS),
             (bad_first_bin, self._first_bin_status),
-            (integrals.min() <= 0, Status.BACKGROUND_EXCEEDS_SIGNAL),
+            (functools.reduce(jnp.minimum, integrals) <= 0, Status.BACKGROUND_EXCEEDS_SIGNAL),
         )
 
-    def totals(self, statistics: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    def totals(self, statistics: Sequence[Array]) -> list[Array]:
         """T_n = 2 Q_min^((n+1)/2) r(Q_min) / S(Q_min) + (n+1) I_n for n = −1, 0, 1, …
 
         T_0 is the paper's 1/N_m, divided by A².
         """
-        threshold = jnp.asarray(self.detector.window[0])
-        powers = np.arange(len(statistics), dtype=float)
-        boundary = 2 * safe_sqrt(threshold) ** powers
-        boundary /= strength(self.detector, self._interaction, threshold)
-        by_rate = _column(boundary, statistics) * statistics[:1]
-        return by_rate + _column(powers, statistics) * statistics
+        return _totals(self._boundary, statistics)
 
-    def probes(self, statistics: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
-        """The paper's f_i without their factors that depend on the WIMP mass.
+    @property
+    def probes(self) -> Partial:
+        """From the statistics to the paper's f_i without their factors of the WIMP mass.
 
         Multiplied by (m + m_N) to the ``probe_power``, each is the same for every target.
         """
-        target, orders = self.detector.target, np.arange(len(statistics)) - 1
-        totals = self.totals(statistics)
-        moments = totals * _column(target.mass ** (-orders / 2), statistics)
-        rate = self.detector.exposure * target.mass**0.5
-        return jnp.where(_column(orders == 0, statistics), rate, moments) * (1 / totals[1:2])
+        root = self.detector.target.mass**0.5
+        scales = [
+            root,
+            self.detector.exposure * root,
+            *(root ** -float(n) for n in self._orders[1:]),
+        ]
+        return Partial(_probes, self._boundary, scales)
 
-    def _integrands(self, energy: Array, weights: Array) -> Array:
-        """Q^((n−1)/2) / (S ε) for each order n."""
+    def _integrand(self, energy: Array, weights: Array) -> tuple[Array, Array]:
+        """√Q, and the term 1 / (√Q S ε) of I_0."""
         root = jnp.sqrt(jnp.where(weights == 0, 1.0, energy))
         response = strength(self.detector, self._interaction, energy)
-        terms = reciprocal(root * response * efficiency(self.detector)(energy), weights)[None]
-        orders = np.arange(self._max_order + 1).reshape(-1, *[1] * root.ndim)
-        for order in range(self._max_order):
-            terms *= jnp.where(orders > order, root[None], 1.0)
-        return terms
+        return root, reciprocal(root * response * efficiency(self.detector)(energy), weights)
 
     def _tabulated(self, background: Background) -> tuple[Scalar, Array, Array]:
         """Its uncertainty, cut-offs, and its expected share of each I_n below them."""
         edges = background.grid(BACKGROUND_POINTS)
         nodes, widths = gauss_legendre_in_root(edges, 4)
-        terms = self._integrands(nodes, widths) * (widths * background.rate(nodes))[None]
+        root, term = self._integrand(nodes, widths)
+        terms = jnp.stack(
+            [term * widths * background.rate(nodes) * root**n for n in self._orders.tolist()]
+        )
         shares = jnp.pad(prefix_sums(terms.sum(axis=-1)), [(0, 0), (1, 0)])
         return background.uncertainty, edges, shares
-
-    def _event_influence(self, kept: Array) -> Float[Array, "statistics events"]:
-        is_rate = np.arange(len(self._by_event)) == 0
-        scatter = safe_sqrt(weight_variances(self.dataset))
-        return (
-            self._by_event * scatter[None] * jnp.where(is_rate[:, None], 1, safe_sqrt(kept)[None])
-        )
 
     def _background_terms(self, cutoff: Numbers) -> list[tuple[Array, Array]]:
         """Each background's share of each I_n, and each statistic's response to 1σ of it."""
@@ -150,54 +172,76 @@ class Sums:
             terms.append((shares, jnp.concatenate([rate, -uncertainty * shares])))
         return terms
 
-    def _corrected(self, statistics: Correlated, cutoff: Numbers) -> Correlated:
-        if not self._backgrounds:
-            return statistics
-        shares, by_pull = zip(*self._background_terms(cutoff), strict=True)
-        values = jnp.concatenate([statistics.values[:1], statistics.values[1:] - total(shares)])
-        added = total(own[:, None] * own[None] for own in by_pull)
-        return Correlated(values, statistics.covariance + added)
+
+class _Event(NamedTuple):
+    """One event or all: √Q, the term of I_0, ∂r/∂w, the weight w, and its variance if not w."""
+
+    root: Array
+    term: Array
+    rate_slope: Array
+    weight: Array
+    variance: Array | None
 
 
-class RunningSums(Sums):
-    """The same for many cut-offs at once: each is a look-up in cumulative sums."""
+def _series(event: _Event, max_order: int) -> Float[Array, "series ..."]:
+    """The terms of each I_n, of cov(r, I_n), and of cov(I_n, I_m), which goes by n + m."""
+    lengths = [max_order + 1, max_order + 1, 2 * max_order + 1]
+    kinds, powers = np.repeat([0, 1, 2], lengths), np.concatenate(list(map(np.arange, lengths)))
+    # Four doubles fill a vector register.
+    kinds, powers = (
+        np.pad(x, (0, -len(x) % 4)).reshape(-1, *[1] * event.root.ndim) for x in (kinds, powers)
+    )
+    root, term, rate_slope, weight, variance = (x if x is None else x[None] for x in event)
+    spread = (weight if variance is None else variance) * jnp.where(kinds == 1, rate_slope, term)
+    series = term * jnp.where(kinds == 0, weight, spread)
+    for bit in range(int(powers.max()).bit_length()):
+        series *= jnp.where(powers >> bit & 1 == 1, root**2**bit, 1.0)
+    return series
 
-    def __init__(self, dataset: Dataset, interaction: Interaction, max_order: int) -> None:
-        super().__init__(dataset, interaction, max_order)
-        # cov(I_n, I_m) depends only on n + m, so the lowest and highest order give all of it.
-        variances, rate_by_event = weight_variances(dataset), self._by_event[0]
-        spreads = [variances * row for row in (rate_by_event, self._terms[0], self._terms[-1])]
-        factors = jnp.stack([dataset.weights, *spreads])
-        # Fused with the reshaping that follows, the products would not be vectorised.
-        series = jax.lax.optimization_barrier(factors[:, None] * self._terms[None])
-        self._running = prefix_sums(series)
-        self._rate_variance = (spreads[0] * rate_by_event).sum()
 
-    def below(self, cutoff: Numbers) -> Correlated:
-        if is_spectrum(self.dataset) and not jnp.ndim(cutoff):
-            return super().below(cutoff)
-        energies = self.dataset.energies
-        found = _look_up(self._running, self._rate, self._rate_variance, energies, cutoff)
-        return self._corrected(found, cutoff)
+@functools.partial(jax.jit, static_argnums=1)
+def _running_sums(events: _Event, max_order: int) -> Float[Array, "events series"]:
+    """Event by event: in a batch each step serves every run, which is faster than a ``cumsum``."""
+
+    def add(sums: Array, event: _Event) -> tuple[Array, Array]:
+        sums += _series(event, max_order)
+        return sums, sums
+
+    return jax.lax.scan(add, jnp.zeros(len(_series(events, max_order))), events)[1]
 
 
 @jax.jit
-def _look_up(
-    running: Array, rate: Array, rate_variance: Array, energies: Array, cutoff: Numbers
-) -> Correlated:
-    method = "scan" if jnp.ndim(cutoff) else "compare_all"
-    kept = jnp.searchsorted(energies, cutoff, side="right", method=method)
-    sums = jnp.take(running, kept - 1, axis=-1, mode="clip") * (kept > 0)[None, None]
-    shape = (1, *jnp.shape(cutoff))
-    values = jnp.concatenate([jnp.broadcast_to(rate, shape), sums[0]])
-    with_rate = jnp.concatenate([jnp.broadcast_to(rate_variance, shape), sums[1]])
-    by_order, orders = jnp.concatenate([sums[2], sums[3, 1:]]), sums.shape[1]
-    rows = [jnp.concatenate([sums[1, n, None], by_order[n : n + orders]]) for n in range(orders)]
-    return Correlated(values, jnp.stack([with_rate, *rows]))
+def _look_up(running: Array, energies: Array, cutoff: Numbers) -> Float[Array, "series ..."]:
+    """The search has one number to carry, where ``searchsorted`` has two and twice the kernels."""
+    size = len(energies)
+
+    def halve(step: int, kept: Array) -> Array:
+        more = jnp.minimum(kept + (2 ** (size.bit_length() - 1) >> step), size)
+        return jnp.where(jnp.take(energies, more - 1, mode="clip") <= cutoff, more, kept)
+
+    kept = jax.lax.fori_loop(0, size.bit_length(), halve, jnp.zeros(jnp.shape(cutoff), int))
+    sums = jnp.moveaxis(jnp.take(running, kept - 1, axis=0, mode="clip"), -1, 0)
+    return jnp.where((kept > 0)[None], sums, 0.0)
 
 
-def _column(coefficients: Numbers, statistics: Array) -> Array:
-    return coefficients.reshape(-1, *[1] * (statistics.ndim - 1))
+def _less_background(statistics: Correlated, shares: Array, by_pull: Array) -> Correlated:
+    rate, *integrals = statistics.values
+    values = [rate, *(integral - shares[n] for n, integral in enumerate(integrals))]
+    return Correlated.of(values, lambda i, j: statistics.covariance(i, j) + by_pull[i] * by_pull[j])
+
+
+def _totals(boundary: Array, statistics: Sequence[Array]) -> list[Array]:
+    rate, *integrals = statistics
+    return [
+        boundary[0] * rate,
+        *(boundary[n] * rate + n * own for n, own in enumerate(integrals, 1)),
+    ]
+
+
+def _probes(boundary: Array, scales: Sequence[Scalar], statistics: Sequence[Array]) -> list[Array]:
+    totals = _totals(boundary, statistics)
+    inverse = 1 / totals[1]
+    return [scale * inverse * (1 if n == 1 else totals[n]) for n, scale in enumerate(scales)]
 
 
 class Normalisation(NamedTuple):
@@ -213,6 +257,6 @@ class Normalisation(NamedTuple):
 def normalisation(dataset: Dataset, interaction: Interaction) -> Normalisation:
     sums, cutoff = Sums(dataset, interaction, max_order=0), dataset.detector.window[1]
     value, slopes = jax.value_and_grad(lambda own: sums.totals(own)[1])(sums.below(cutoff).values)
-    influence = (slopes[:, None] * sums.influence(cutoff)).sum(axis=0)
+    influence = sums.influence(slopes, cutoff)
     status = sums.status(cutoff, min_events=1, needs_rate=False)
     return Normalisation(value, (influence**2).sum(), status, influence)

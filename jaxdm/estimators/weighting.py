@@ -14,7 +14,8 @@ from jaxdm.physics.interactions import Interaction
 
 
 def efficiency(detector: Detector) -> Efficiency:
-    return detector.efficiency_of(detector.target.elements[0])
+    given = detector.efficiency
+    return next(iter(given.values())) if isinstance(given, dict) else given
 
 
 def strength(detector: Detector, interaction: Interaction, energy: Numbers) -> Array:
@@ -28,7 +29,7 @@ def is_blind(detector: Detector) -> Array | bool:
     if not isinstance(curve, TabulatedEfficiency):
         return False
     inside = (curve.table.x > low) & (curve.table.x < high)
-    at_ends = curve(jnp.stack([low, high * (1 - 1e-15)])) <= 1e-13
+    at_ends = curve(jnp.stack([low, high * (1 - 1e-15)])) <= 1e-9
     return (inside & (curve.table.y <= 0)).any() | at_ends.any()
 
 
