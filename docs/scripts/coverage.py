@@ -1,8 +1,8 @@
 """Measure the coverage and bias of the score and χ² methods, for docs/score-method.md.
 
-Usage: python docs/scripts/coverage.py FOLDER
+Usage: python docs/scripts/coverage.py [FOLDER]
 
-The studies are saved in FOLDER, and are resumed or reused from there.
+With a FOLDER, the studies are saved there, and are resumed or reused from it.
 """
 
 import argparse
@@ -46,21 +46,22 @@ STUDIES = {
 }
 
 
-def load_or_run(name: str, folder: Path) -> xr.Dataset:
-    path = folder / f"{name}.nc"
-    if path.exists():
+def load_or_run(name: str, folder: Path | None) -> xr.Dataset:
+    path = folder and folder / f"{name}.nc"
+    if path and path.exists():
         return jaxdm.load_study(path)
     study = jaxdm.Study(**GRID | {"mass_sources": "same"} | STUDIES[name])
     return jaxdm.run_study(study, path, progress=True)
 
 
-def report(what: str, values: xr.DataArray, low: float, high: float) -> None:
+def report(what: str, values: xr.DataArray, low: float, high: float) -> bool:
     table = values.squeeze(drop=True).to_series()
     misses = table[~table.between(low, high)]
     print(f"\n{what}: {table.min():.1%} to {table.max():.1%}")
     print(f"{len(table) - len(misses)} of {len(table)} points within {low:.0%} to {high:.0%}")
     if len(misses):
         print(misses.map("{:.1%}".format).to_string())
+    return misses.empty
 
 
 def report_skew() -> None:
@@ -93,25 +94,29 @@ def draw(one_sigma: xr.Dataset, path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?")
     folder = parser.parse_args().folder
     one, two, background, every = (load_or_run(name, folder) for name in STUDIES)
     score = one.sel(estimator="score")
-    report("Score mass, 1σ coverage", score.mass_coverage, 0.64, 0.73)
-    report("Score mass, 2σ coverage", two.mass_coverage, 0.93, 1)
     light = score.mass_deviation.sel(mass=slice(100), events=[50, 500])
-    report("Median score mass, up to 100 GeV", light, -0.08, 0.08)
-    for events in ([10], [50, 500]):
-        deviation = background.fp_deviation.sel(events=events)
-        report(f"Median |f_p|, 20% declared background, {events} events", deviation, -0.04, 0.04)
-    report("|f_p|, 1σ coverage, 20% declared background", background.fp_coverage, 0.61, 0.75)
+    many, few = (background.fp_deviation.sel(events=events) for events in ([50, 500], [10]))
+    met = [
+        report("Score mass, 1σ coverage", score.mass_coverage, 0.64, 0.73),
+        report("Score mass, 2σ coverage", two.mass_coverage, 0.93, 1),
+        report("Median score mass, up to 100 GeV", light, -0.08, 0.08),
+        report("Median |f_p|, 20% declared background, 50 and 500 events", many, -0.04, 0.04),
+        report("|f_p|, 1σ coverage, 20% declared background", background.fp_coverage, 0.61, 0.75),
+    ]
+    print(f"\nThe same median at 10 events: {float(few.min()):.1%} to {float(few.max()):.1%}")
     chi2 = one.mass_coverage.sel(estimator="chi2")
     print("\nχ² mass, 1σ coverage: lowest, median, highest")
     others = [dim for dim in chi2.dims if dim not in ("targets", "window")]
     print(np.round(chi2.quantile([0, 0.5, 1], others).to_series().unstack("quantile"), 3))
     print(every.mass_coverage.squeeze(drop=True).to_pandas().T.round(2))
     report_skew()
-    draw(one, folder / "coverage.png")
+    draw(one, Path(__file__).parents[1] / "images" / "coverage.png")
+    if not all(met):
+        raise SystemExit("The score method is outside a required range.")
 
 
 if __name__ == "__main__":

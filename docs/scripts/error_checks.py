@@ -22,6 +22,9 @@ _, axes = plt.subplots(1, 2, figsize=(8, 5), sharex=True, sharey=True, layout="c
 for ax, events in zip(axes, (100, 2000), strict=True):
     check = check_errors(run("Si28", events), run("Ge76", events), mass=WIMP.mass)
     print(f"{events} events\n{check}")
+    for row in check.rows:
+        if abs(row.same_covariance / row.autodiff - 1) > 1e-4:
+            raise SystemExit(f"Autodiff and the closed form disagree on {row.quantity}.")
     places = -np.arange(len(check.rows))
     for column, marker, colour in zip(("closed_form", "bootstrap"), "so", COLOURS, strict=False):
         ratios = [getattr(row, column) / row.autodiff for row in check.rows]
@@ -29,5 +32,7 @@ for ax, events in zip(axes, (100, 2000), strict=True):
     ax.axvline(1, color="0.6", linewidth=0.8, zorder=0)
     ax.set_yticks(places, [row.quantity for row in check.rows], fontsize="small")
     ax.set(xlabel="Error / autodiff error", title=f"{events} events a target")
-ax.legend(frameon=False)
+ax.figure.legend(
+    *ax.get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=2
+)
 save_figure(ax, Path(__file__).parents[1] / "images" / "error-checks.png")

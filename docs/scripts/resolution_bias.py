@@ -24,6 +24,8 @@ def main() -> None:
         smeared, perfect = estimates(mass, threshold, width), estimates(mass, threshold, None)
         biases = " | ".join(f"{a / b - 1:+.1%}" for a, b in zip(smeared, perfect, strict=True))
         print(f"| {mass} GeV | {threshold} keV | {width} keV | {biases} |")
+        if abs(perfect[1] / mass - 1) > 0.001:
+            raise SystemExit("With perfect resolution, the score does not return the true mass.")
 
 
 if __name__ == "__main__":

@@ -32,6 +32,8 @@ def print_coverage(signal: float) -> None:
         ratio = np.nanmedian(value / np.asarray(truth), axis=0)
         covered = (abs(value - np.asarray(truth)) <= error).mean(axis=0)
         print(f"  {name}: median / truth {ratio.round(2)}, truth within 1σ {covered.round(2)}")
+        if signal >= 500 and not np.all((covered > 0.62) & (covered < 0.73)):
+            raise SystemExit(f"With {signal} events, the errors of {name} do not cover 62 to 73%.")
 
 
 runs = {target: jaxdm.simulate(detector(target, 2000), WIMP, seed=0) for target in TARGETS}

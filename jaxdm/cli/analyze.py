@@ -8,18 +8,30 @@ import click
 
 from jaxdm.cli.cache import stored_code
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import check_outputs, refuse_options
+from jaxdm.cli.options import check_outputs, interaction_option, refuse_options
 from jaxdm.cli.startup import lasting_imports
 from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxdm.cli.analyze_output import Extras
+    from jaxdm.cli.analyze_output import Extras, Speeds
     from jaxdm.estimators.report import Report
     from jaxdm.io.analysis_file import Analysis
 
 _FILE = click.Path(path_type=Path)
-_METHODS = ("score", "chi2", "moment", "moment_-1", "moment_2", "rate")
 _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
+
+
+class _MassName(click.Choice):
+    """The registry's names, read only when one is given, so that ``--help`` need not load JAX."""
+
+    def __init__(self) -> None:
+        self.case_sensitive = True
+
+    @property
+    def choices(self) -> tuple[str, ...]:  # type: ignore[override]
+        with lasting_imports():
+            from jaxdm.estimators.settings import variants
+        return tuple(variants())
 
 
 @click.command(cls=Command)
@@ -28,10 +40,11 @@ _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
 @click.option("--mass-error", type=float, help="Its 1σ error in GeV.")
 @click.option(
     "--method",
-    type=click.Choice(_METHODS),
+    type=_MassName(),
+    metavar="NAME",
     default="score",
-    help="Report this mass too, and unless a mass is known take the couplings from it.  "
-    "[default: score]",
+    help="Report this mass too, and take each data set's own coupling from it: projection, score, "
+    "chi2, moment, moment_-1, moment_2 or rate.  [default: score, where it applies]",
 )
 @click.option("--all-methods", is_flag=True, help="Report the moment and rate masses too.")
 @click.option(
@@ -41,6 +54,7 @@ _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
     help="How the paper's methods match the cut-offs: algorithmic (the default), lighter (only "
     "the lighter target's), none, or at a mass in GeV.",
 )
+@interaction_option
 @click.option("--confidence", type=float, help="The level of the intervals.  [default: 0.683, 1σ]")
 @click.option("--density", type=float, help="In GeV/cm³.  [default: the analysis file's, or 0.3]")
 @click.option("--first-bin", metavar="WIDTH", help="In keV, or adaptive, for every data set.")
@@ -64,7 +78,7 @@ _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
     show_default=True,
     help="For --check-errors.",
 )
-@click.option("--speeds", is_flag=True, help="Reconstruct f1(v) and eta(v_min) in bins.")
+@click.option("--speeds", is_flag=True, help="Reconstruct eta(v_min), and f1(v) in bins.")
 @click.option(
     "--bins", type=click.IntRange(min=1), default=5, show_default=True, help="For --speeds."
 )
@@ -77,19 +91,21 @@ _PLOTS = ("plot_spectrum", "plot_mass", "plot_speeds", "plot_sensitivity")
     help="For --sensitivity: the background's shares of the events.",
 )
 @click.option("--plot-spectrum", type=_FILE, help="Draw the spectra to a .png, .pdf or .svg file.")
-@click.option("--plot-mass", type=_FILE, help="Draw χ² and the score against the mass.")
+@click.option("--plot-mass", type=_FILE, help="Draw each method's z or χ² against the mass.")
 @click.option("--plot-speeds", type=_FILE, help="Do --speeds, and draw the result.")
 @click.option("--plot-sensitivity", type=_FILE, help="Do --sensitivity, and draw the result.")
 @overwrite_option
 @json_option
 def analyze(file: Path, **given: Any) -> None:
-    """Reconstruct the WIMP mass and coupling, assuming no halo model.
+    """Reconstruct the WIMP mass and cross section, assuming no halo model.
 
     FILE is an analysis file (.toml), or a list of recoil energies, which needs --target,
     --exposure, --window and --mass. The mass can be reconstructed only from two or more targets.
+    The projection method takes any detectors. The others follow where they apply.
     """
     with lasting_imports():
         from jaxdm.cli.analyze_output import Extras, print_report, print_report_json
+        from jaxdm.core.executables import quick_compilation
 
     options = SimpleNamespace(**given)
     options.speeds |= bool(options.plot_speeds)
@@ -99,16 +115,26 @@ def analyze(file: Path, **given: Any) -> None:
     check_outputs(file, None, *plots, overwrite=options.overwrite)
     fractions = _fractions(options.fractions)
     read = _read_analysis_file if file.suffix.lower() == ".toml" else _read_event_file
-    with stored_code():
+    with stored_code(), quick_compilation():
         report = _report(read(file, options), options)
         extras = Extras(
             report.error_check(options.resamples) if options.check_errors else None,
-            report.speed_distributions(options.bins) if options.speeds else None,
+            _speeds(report, options.bins) if options.speeds else None,
             report.sensitivity(fractions) if options.sensitivity else None,
         )
+        (print_report_json if options.as_json else print_report)(report, extras)
         if any(plots):
             _draw(report, extras, options)
-    (print_report_json if options.as_json else print_report)(report, extras)
+
+
+def _speeds(report: "Report", bins: int) -> "Speeds":
+    from jaxdm.cli.analyze_output import Speeds
+
+    in_bins = report.speed_distributions(bins) if report.has_own_couplings else {}
+    try:
+        return Speeds(in_bins, report.eta_bands(), None)
+    except InputError as error:
+        return Speeds(in_bins, None, str(error))
 
 
 def _refuse_idle_options(options: SimpleNamespace) -> None:
@@ -175,12 +201,15 @@ def _report(analysis: "Analysis", options: SimpleNamespace) -> "Report":
     from jaxdm.core.estimate import ONE_SIGMA
     from jaxdm.estimators import report as library
     from jaxdm.estimators.mass import has_two_targets
+    from jaxdm.estimators.settings import variants
 
     if not has_two_targets(list(analysis.datasets.values())):
         refuse_options(
-            "method all_methods matching plot_mass",
+            "all_methods matching plot_mass",
             "the mass is reconstructed only from two or more targets, in an analysis file.",
         )
+        if options.method != library.LEADING:
+            refuse_options("method", "a mass needs two or more targets, in an analysis file.")
     changes = {
         name: _number_or_text(value)
         for name in ("first_bin", "form_factor")
@@ -199,22 +228,26 @@ def _report(analysis: "Analysis", options: SimpleNamespace) -> "Report":
         mass=mass,
         mass_error=error if options.mass_error is None else options.mass_error,
         method=options.method,
-        methods=_METHODS if options.all_methods else library.DEFAULT_METHODS,
+        methods=variants() if options.all_methods else library.DEFAULT_METHODS,
         matching=_number_or_text(options.matching),
         density=float(analysis.halo.density) if options.density is None else options.density,
         confidence=ONE_SIGMA if options.confidence is None else options.confidence,
+        interaction=options.interaction or analysis.interaction,
     )
 
 
 def _draw(report: "Report", extras: "Extras", options: SimpleNamespace) -> None:
+    from jaxdm.estimators.report import DEFAULT_METHODS, LEADING
     from jaxdm.plots import report as figures
     from jaxdm.plots.figures import save_figure
 
     if options.plot_spectrum:
         save_figure(figures.spectra_figure(report.datasets), options.plot_spectrum)
     if options.plot_mass:
-        save_figure(figures.mass_figure(report.mass_curves()), options.plot_mass)
+        curves = report.mass_curves([LEADING, *DEFAULT_METHODS])
+        save_figure(figures.mass_figure(curves), options.plot_mass)
     if options.plot_speeds and extras.speeds:
-        save_figure(figures.speeds_figure(extras.speeds), options.plot_speeds)
+        figure = figures.speeds_figure(extras.speeds.in_bins, bands=extras.speeds.bands)
+        save_figure(figure, options.plot_speeds)
     if options.plot_sensitivity and extras.sensitivity:
         save_figure(figures.sensitivity_figure(extras.sensitivity), options.plot_sensitivity)

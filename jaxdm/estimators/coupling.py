@@ -243,6 +243,7 @@ def reconstruct(
 
     The arguments are those of ``estimate_mass``, and the local ``density`` in GeV/cm³. With a
     threshold, a cross section counts only the WIMPs faster than the result's ``slowest_speed``.
+    For all but the projection it is that of ``estimate_coupling`` (arXiv:1103.4049, Sec. 2).
 
     Examples:
         >>> import jaxdm
@@ -307,6 +308,8 @@ def estimate_cross_section(
     interaction: Interaction | None = None,
 ) -> Estimate:
     """The cross section per nucleon in cm², times the share of WIMPs that the window sees.
+
+        σ = 4 μ_p² |f_p|² / π
 
     It takes the arguments of ``estimate_coupling``, and any interaction.
     """

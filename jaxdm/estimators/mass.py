@@ -61,14 +61,19 @@ def has_two_targets(datasets: Sequence[Dataset]) -> bool:
     return len({dataset.detector.target.mass_number for dataset in datasets}) > 1
 
 
-def _checked(
-    given: Any, method: MassMethod, interaction: Interaction | None
-) -> tuple[list[Dataset], Interaction]:
-    named = named_datasets(given).values()
-    datasets = [checked_dataset(own, takes_bins=method.takes_bins) for own in named]
-    interaction = checked_interaction(interaction, *datasets)
-    method.check([dataset.detector for dataset in datasets], interaction)
-    return datasets, interaction
+def check_mass(datasets: Sequence[Dataset], method: MassMethod, interaction: Interaction) -> None:
+    detectors = [checked_dataset(own, takes_bins=method.takes_bins).detector for own in datasets]
+    method.check(detectors, interaction)
+
+
+def checked_mass(
+    datasets: Sequence[Dataset], method: MassMethod, interaction: Interaction
+) -> Estimate:
+    """The mass, between the method's refusals and its warnings."""
+    check_mass(datasets, method, interaction)
+    mass = method.estimate(datasets, interaction)
+    method.review(datasets, mass)
+    return mass
 
 
 def estimate_mass(
@@ -106,10 +111,8 @@ def estimate_mass(
         50
     """
     chosen = mass_method(method, order, max_order, matching, confidence)
-    runs, interaction = _checked(datasets, chosen, interaction)
-    mass = chosen.estimate(runs, interaction)
-    chosen.review(runs, mass)
-    return mass
+    runs = list(named_datasets(datasets).values())
+    return checked_mass(runs, chosen, checked_interaction(interaction, *runs))
 
 
 class MassCurve(eqx.Module):
@@ -154,9 +157,15 @@ def mass_curve(
     confidence: float = ONE_SIGMA,
     interaction: Interaction | None = None,
 ) -> MassCurve:
-    """The curve from which ``estimate_mass`` takes its result, by default from 1 GeV to 10 TeV."""
+    """The curve from which ``estimate_mass`` takes its result, by default from 1 GeV to 10 TeV.
+
+    It is z = U / √V for the projection and the score, and χ² = Δᵀ C⁻¹ Δ for the paper's methods,
+    where Δ holds the differences between the two targets' moments and rates. ``masses`` are in GeV.
+    """
     chosen = mass_method(method, order, max_order, matching, confidence)
-    runs, interaction = _checked(datasets, chosen, interaction)
+    runs = list(named_datasets(datasets).values())
+    interaction = checked_interaction(interaction, *runs)
+    check_mass(runs, chosen, interaction)
     masses = np.geomspace(1, 1e4, 400) if masses is None else masses
     masses = jnp.ravel(positive("Each trial mass (GeV)", masses, scalar=False))
     values, mass = chosen.curve(runs, interaction, masses)

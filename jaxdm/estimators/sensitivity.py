@@ -48,6 +48,13 @@ class Sensitivity:
     couplings: tuple[Estimate, ...]
     cross_sections: tuple[Estimate, ...]
     interaction: str = "spin-independent"
+    is_joint: bool = False
+    """Whether every data set's entry is that of all together, as with the projection."""
+
+    @property
+    def distinct(self) -> list[tuple[int, str]]:
+        """The index and the label of each cross section that is not a repeat."""
+        return list(enumerate([" + ".join(self.targets)] if self.is_joint else self.targets))
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each data set, shape and fraction."""
@@ -61,7 +68,7 @@ class Sensitivity:
             columns = estimate_columns(estimates)
             return table(target=target, **grid, **columns, interaction=self.interaction)
 
-        return pd.concat([rows(*own) for own in enumerate(self.targets)], ignore_index=True)
+        return pd.concat([rows(*own) for own in self.distinct], ignore_index=True)
 
     def __repr__(self) -> str:
         rows = self.to_pandas().filter(
@@ -109,7 +116,7 @@ def background_sensitivity(
     ]
     grid = jax.tree.map(lambda *parts: np.reshape(parts, (len(named), -1)), *points)
     results = grid.mass if mass is None else None, grid.couplings, grid.cross_sections
-    return Sensitivity(tuple(named), fractions, targets, *results, grid.interaction)
+    return Sensitivity(tuple(named), fractions, targets, *results, grid.interaction, grid.is_joint)
 
 
 def _named_shapes(shapes: Shape | Sequence[Shape] | Mapping[str, Shape]) -> dict[str, Background]:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxdm.core.errors import InputError, unknown_name
-from jaxdm.core.estimate import ONE_SIGMA
+from jaxdm.core.estimate import ONE_SIGMA, Estimate
 from jaxdm.core.validation import non_negative, positive, probability
 from jaxdm.estimators.coupling import Reconstruction, checked_inference
-from jaxdm.estimators.mass import METHODS, has_two_targets, mass_method
+from jaxdm.estimators.mass import METHODS, checked_mass, has_two_targets, mass_method
 from jaxdm.estimators.method import MassMethod, known_mass
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.constants import LOCAL_DENSITY
@@ -66,6 +66,14 @@ class Settings:
         arguments = self.arguments(variant)
         del arguments["interaction"]
         return mass_method(arguments.pop("method"), **arguments)
+
+    def used_by(self, variant: str, datasets: Mapping[str, Dataset]) -> dict[str, Dataset]:
+        items = list(datasets.items())
+        return dict(items[k] for k in self.chosen(variant).used(list(datasets.values())))
+
+    def mass_by(self, variant: str, datasets: Mapping[str, Dataset]) -> Estimate:
+        runs = list(self.used_by(variant, datasets).values())
+        return checked_mass(runs, self.chosen(variant), self.interaction)
 
     def infer(self, datasets: Mapping[str, Dataset], variant: str | None = None) -> Reconstruction:
         """The mass, known or by this method, and each data set's coupling."""

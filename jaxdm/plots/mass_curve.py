@@ -17,10 +17,10 @@ def plot_mass_curve(curve: MassCurve, ax: Axes | None = None) -> Axes:
         )
     ax, estimate = axes_or_new(ax), curve.estimate
     masses, values = np.asarray(curve.masses), np.asarray(curve.values)
-    limit, is_score = sigmas(estimate.confidence), estimate.method == "score"
+    limit, is_score = sigmas(estimate.confidence), curve.statistic == "z"
     colour = COLOURS[0 if is_score else 1]
     if is_score:
-        ax.set(ylabel="Score $z$", ylim=(-limit - 4, limit + 4))
+        ax.set(ylabel="$z$", ylim=(-limit - 4, limit + 4))
         levels = [-limit, limit]
     else:
         lowest = values[np.isfinite(values)].min() if np.isfinite(values).any() else 0.0
@@ -35,5 +35,7 @@ def plot_mass_curve(curve: MassCurve, ax: Axes | None = None) -> Axes:
     if np.isfinite(estimate.value):
         ax.axvline(float(estimate.value), color=colour, linestyle="--", linewidth=1)
     ax.set(xscale="log", xlabel=MASS_LABEL, xlim=(masses.min(), masses.max()))
-    ax.set_title(f"{estimate.method} mass in GeV: {estimate}", fontsize="medium")
+    ax.set_title(
+        f"{estimate.method} mass in GeV: {estimate}\n{curve.interaction}", fontsize="small"
+    )
     return ax

@@ -6,7 +6,8 @@ from matplotlib.axes import Axes
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import Estimate
 from jaxdm.estimators.sensitivity import Sensitivity
-from jaxdm.plots.figures import COLOURS, CROSS_SECTION_LABEL, MASS_LABEL, axes_or_new, plain_label
+from jaxdm.plots.figures import COLOURS, CROSS_SECTION_LABEL, MASS_LABEL, axes_or_new, wrapped_label
+from jaxdm.plots.legends import legend_below
 
 _LABELS = {
     "mass": MASS_LABEL,
@@ -32,18 +33,23 @@ def plot_sensitivity(
         ax.text(0.5, 0.5, "No point has a result", ha="center", transform=ax.transAxes)
     for index, shape in enumerate(scan.shapes):
         colour, (value, *band) = COLOURS[index % len(COLOURS)], numbers[:, index]
-        ax.plot(percent, value, "o-", markersize=3.5, color=colour, label=plain_label(shape))
+        ax.plot(percent, value, "o-", markersize=3.5, color=colour, label=wrapped_label(shape, 40))
         ax.fill_between(percent, *np.clip(band, bottom, top), color=colour, alpha=0.15, linewidth=0)
-    label = _LABELS[quantity] + ("" if quantity == "mass" else f", {scan.targets[dataset]}")
+    label = _LABELS[quantity] + (
+        "" if quantity == "mass" else f", {scan.distinct[0 if scan.is_joint else dataset][1]}"
+    )
     ax.set(xlabel="Assumed background [% of the events]", ylabel=label, xmargin=0.02)
     ax.set(yscale="log" if top > 20 * bottom else "linear", ylim=(bottom, top))
-    ax.legend(frameon=False, fontsize="small")
+    ax.set_title(scan.interaction, fontsize="small")
+    legend_below(ax)
     return ax
 
 
 def _chosen(scan: Sensitivity, quantity: str, dataset: int) -> Estimate:
     if quantity not in _LABELS:
         raise unknown_name("quantity", quantity, _LABELS)
+    if quantity == "fp2" and not scan.couplings:
+        raise InputError(f'There is no |f_p|² for {scan.interaction}. Draw "cross_section".')
     if quantity != "mass":
         return (scan.couplings if quantity == "fp2" else scan.cross_sections)[dataset]
     if scan.mass is None:

@@ -4,11 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import gammaincinv
 
+from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import ONE_SIGMA
 from jaxdm.core.validation import Numbers
 from jaxdm.estimators.speed_distribution import widening_bins
 from jaxdm.experiment.dataset import Dataset, single_run
-from jaxdm.plots.figures import COLOURS, ENERGY_LABEL, axes_or_new, plain_label
+from jaxdm.plots.figures import COLOURS, ENERGY_LABEL, axes_or_new, wrapped_label
+from jaxdm.plots.legends import legend_below
 
 _MOST_TICKS = 200
 
@@ -18,14 +20,17 @@ def plot_spectrum(
 ) -> Axes:
     """Events per keV with 68% Poisson intervals, and a declared background as a dashed line.
 
-    The bins widen linearly unless their ``edges`` are given. Pass ``ax`` again to add another run.
+    The bins are those of a binned spectrum, or widen linearly, unless their ``edges`` are given.
+    Pass ``ax`` again to add another run.
     """
-    ax, detector = axes_or_new(ax), single_run(dataset).detector
+    ax, detector = axes_or_new(ax), single_run(dataset, takes_bins=True).detector
     earlier = len(ax.containers)
     colour = COLOURS[earlier % len(COLOURS)]
-    name = plain_label(detector.target if label is None else label)
+    name = wrapped_label(detector.target if label is None else label, 40)
     low, high = detector.window
-    if edges is None:
+    if dataset.is_binned:
+        edges = dataset.edges if edges is None else _among(edges, dataset.edges)
+    elif edges is None:
         count = int(np.clip(np.sqrt(dataset.count), 4, 30))
         edges = widening_bins(low, high, count, (high - low) / (3 * count))
     counts, edges = np.histogram(dataset.energies, edges, weights=dataset.weights)
@@ -41,10 +46,17 @@ def plot_spectrum(
         energies = np.linspace(low, high, 400)
         rates = detector.background.rate(energies)
         ax.plot(energies, rates, "--", color=colour, label=f"{name}: declared background")
-    if len(events := dataset.events) <= _MOST_TICKS:
+    has_events = not (dataset.is_binned or dataset.is_weighted)
+    if has_events and len(events := dataset.events) <= _MOST_TICKS:
         height = np.full(len(events), 0.98 - 0.035 * earlier)
         ax.plot(events, height, "|", color=colour, transform=ax.get_xaxis_transform())
     ax.set(xlabel=ENERGY_LABEL, ylabel="Recorded events per keV", xmargin=0)
     ax.set_ylim(0, ax.dataLim.y1 * 1.15)
-    ax.legend(frameon=False, fontsize="small", loc="upper right", bbox_to_anchor=(1, 0.9))
+    legend_below(ax)
     return ax
+
+
+def _among(edges: Numbers, own: Numbers) -> Numbers:
+    if not np.isclose(np.ravel(edges)[:, None], np.asarray(own)[None]).any(axis=1).all():
+        raise InputError("Bins can be joined, but not cut. Take edges from dataset.edges.")
+    return edges

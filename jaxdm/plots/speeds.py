@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.estimators.speed_distribution import SpeedDistribution
 from jaxdm.physics.halos import Halo, checked_halo
-from jaxdm.plots.figures import COLOURS, SPEED_LABEL, axes_or_new, plain_label
+from jaxdm.plots.figures import COLOURS, SPEED_LABEL, axes_or_new, wrapped_label
+from jaxdm.plots.legends import legend_below
 
 _LABELS = {
     "f1": (SPEED_LABEL, r"$f_1(v)$ [$10^{-3}$ s/km]"),
@@ -51,12 +52,13 @@ def plot_speeds(
             color=COLOURS[index % len(COLOURS)],
             markersize=4,
             elinewidth=1,
-            label=plain_label(name),
+            label=wrapped_label(name, 40),
         )
     if not any(np.isfinite(result.f1).any() for result in named.values()):
         ax.text(0.5, 0.5, "No bin has a result", ha="center", transform=ax.transAxes)
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     ax.set(xlabel=_LABELS[quantity][0], ylabel=_LABELS[quantity][1])
     ax.set_xlim(0, None, auto=None)
-    ax.legend(frameon=False, fontsize="small")
+    ax.set_title(", ".join({own.interaction for own in named.values()}), fontsize="small")
+    legend_below(ax)
     return ax

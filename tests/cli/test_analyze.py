@@ -37,10 +37,15 @@ def as_json(*arguments):
     return json.loads(text(*arguments, "--json"))
 
 
-def test_two_targets_give_both_masses_and_couplings_at_the_score_mass():
+def test_two_targets_give_the_projection_first_and_each_coupling_at_the_score_mass():
     content, datasets = as_json(SI_GE), jaxdm.read_analysis(SI_GE).datasets
     joint = jaxdm.reconstruct(*datasets.values(), method="score")
     chi2 = jaxdm.estimate_mass(*datasets.values())
+    leading = jaxdm.reconstruct(datasets, method="projection")
+    assert list(content["mass"]) == ["projection", "chi2", "score"]
+    assert content["mass"].pop("projection")["upper"] == close(float(leading.mass.upper))
+    assert content["cross_section"]["lower"] == close(float(leading.cross_section.lower))
+    assert content["agreement"]["p_value"] == close(float(jaxdm.agreement(datasets).p_value))
     assert content["mass"] == {"chi2": chi2.to_dict(), "score": joint.mass.to_dict()}
     for k, (name, dataset) in enumerate(datasets.items()):
         own = content["datasets"][name]
@@ -50,6 +55,50 @@ def test_two_targets_give_both_masses_and_couplings_at_the_score_mass():
     report = text(SI_GE)
     assert f"score {float(joint.mass.value):.3g}" in report
     assert "too narrow" in report
+    assert f"p = {content['agreement']['p_value']:.2g}" in report
+
+
+def write_spectra(folder, wimp, targets, interaction=""):
+    """Nearly noise-free counts of smeared detectors with a background, and their analysis file."""
+    edges, tables = np.linspace(2, 50, 49), [interaction]
+    for target in targets:
+        flat = jaxdm.ConstantBackground(events=500)
+        detector = jaxdm.Detector(target, 1e6, (2, 50), resolution=0.5, background=flat)
+        counts = np.diff(jaxdm.cumulative_counts(edges, detector, wimp)) + 500 / 48
+        rows = np.c_[edges[:-1], edges[1:], counts.round()]
+        np.savetxt(folder / f"{target}.csv", rows, "%g", ",", header="low,high,counts", comments="")
+        tables.append(
+            f'[[dataset]]\nname = "{target}"\ntarget = "{target}"\nspectrum = "{target}.csv"\n'
+            "exposure = 1e6\nwindow = [2, 50]\nresolution = 0.5\n"
+            '[dataset.background]\nkind = "constant"\nevents = 500\n'
+        )
+    (file := folder / "analysis.toml").write_text("\n".join(tables))
+    return file
+
+
+def test_binned_smeared_spectra_of_a_compound_with_spin(tmp_path):
+    wimp = jaxdm.Wimp(30, 1e-39, jaxdm.SpinDependent(1, 0))
+    spin = '[interaction]\nkind = "spin-dependent"\nproton = 1\nneutron = 0\n'
+    file = write_spectra(tmp_path, wimp, ["NaI", "F19"], spin)
+    plots = {name: tmp_path / f"{name}.png" for name in ("spectrum", "speeds", "mass")}
+    content = as_json(file, *(x for name, path in plots.items() for x in (f"--plot-{name}", path)))
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in plots.values())
+    assert (list(content["mass"]), set(content["left_out"])) == (["projection"], {"score", "chi2"})
+    assert content["mass"]["projection"]["value"] == close(30, 0.02)
+    assert content["agreement"]["p_value"] > 0.5
+    assert (content["fp2"], content["interaction"]["kind"]) == (None, "spin-dependent")
+    halo, band = jaxdm.StandardHalo(), content["eta"]
+    speeds = np.linspace(content["speed_range"][0], 800, 2000)
+    share = np.trapezoid(halo.speed_distribution(speeds), speeds)
+    assert content["cross_section"]["value"] == close(1e-39 * share, 0.03)
+    assert band["value"][24] == close(1e-39 * float(halo.eta(band["speeds"][24])), 0.03)
+
+    report = text(file, "--speeds", "--sensitivity", "--fractions", "0,0.1")
+    for words in ("Left out: score, chi2", "binned spectrum", "spin-dependent", "constant 10%"):
+        assert words in report
+    other = as_json(file, "--interaction", "spin-dependent:proton=1,neutron=-8")
+    assert other["agreement"]["status"] == "data_disagree"
+    assert "binned spectrum" in run(file, "--method", "chi2").stderr
 
 
 def test_an_event_file_gives_the_outside_value():
@@ -146,6 +195,7 @@ def test_cdms_silicon_with_every_extra(tmp_path):
         "above 443 km/s",
         "lower bounds",
         "mean nucleus",
+        "break the assumptions of score",
         "no closed form",
         "constant 20%",
         "f1 error",
@@ -176,7 +226,8 @@ def test_cdms_silicon_with_every_extra(tmp_path):
         ([SI_GE, "--plot-mass", EVENTS], "--overwrite"),
         ([CDMS, "--mass", 8.6, "--all-methods"], "two or more targets"),
         ([CDMS, "--mass", 8.6, "--plot-mass", "a.png"], "two or more targets"),
-        ([*ONE_FILE, "--mass", 100, "--target", "CaWO4"], "compound"),
+        ([*ONE_FILE, "--mass", 100, "--interaction", "sd-neutron"], "No nucleus of Ge76 feels"),
+        ([SI_GE, "--method", "best"], "projection"),
         ([*ONE_FILE, "--mass", 100, "--window", 50, 5], "reversed"),
         (["missing.toml"], "does not exist"),
     ],
