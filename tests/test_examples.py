@@ -79,9 +79,12 @@ def test_the_fit_finds_what_cdms_found(monkeypatch):
 
 def test_the_poisson_limit_is_that_of_three_events(monkeypatch):
     limits = run("upper_limit.py", monkeypatch).limits
-    # The CLs rule, with the file's 0.62 background events.
-    tail = stats.poisson.cdf(3, limits.signal_events + 0.62) / stats.poisson.cdf(3, 0.62)
-    assert_allclose(tail, 0.1, rtol=1e-6)
+    background = stats.gamma(4, scale=0.62 / 4)  # the file's 0.62 events, known to 50%
+
+    def chance(signal):
+        return background.expect(lambda events: stats.poisson.cdf(3, signal + events))
+
+    assert_allclose([chance(own) / chance(0) for own in limits.signal_events], 0.1, rtol=1e-6)
 
 
 @pytest.mark.parametrize("file", sorted(EXAMPLES.rglob("*.toml")), ids=lambda path: path.name)

@@ -8,6 +8,7 @@ traced as usual: a user's own function or class, and code that was edited while 
 
 import functools
 import hashlib
+import importlib.metadata
 import io
 import os
 import pickle
@@ -148,11 +149,19 @@ def _source_digest(since: float) -> str | None:
 
 
 def _environment() -> str:
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+    versions = list(map(_version, _LIBRARIES))
     flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     settings = sorted((key, str(value)) for key, value in jax.config.values.items())
     machine = [platform.node(), platform.machine(), _cpu_features(), jax.devices()[0].device_kind]
     return repr((sys.version, versions, flags, settings, machine))
+
+
+@functools.cache
+def _version(library: str) -> str | None:
+    """As installed, since tracing may be the first to import it."""
+    with suppress(importlib.metadata.PackageNotFoundError):
+        return importlib.metadata.version(library)
+    return None
 
 
 @functools.cache

@@ -74,7 +74,7 @@ def test_a_change_of_the_code_the_data_or_the_settings_is_a_miss(call, package, 
         lambda: (package / "module.py").write_text("a = 2"),
         lambda: (package / "spins.json").write_text("[]"),
         lambda: monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false"),
-        lambda: monkeypatch.setattr("periodictable.__version__", "0"),
+        lambda: monkeypatch.setattr(executables, "_version", lambda library: "0"),
     ]
     for traces, change in enumerate(changes, 1):
         change()
