@@ -1,34 +1,29 @@
-"""The public names. One may be added here, but none removed."""
+"""The public names. tests/test_released.py holds that none is removed."""
 
-import re
-from pathlib import Path
+import subprocess
+import sys
 
 import jaxdm
 
-PUBLIC = """
-    Analysis Background BackgroundShape ConstantBackground Dataset Detector Estimate Estimator
-    ExponentialBackground Halo HaloMixture InputError JaxdmWarning Likelihood ONE_SIGMA Resolution
-    ShiftedMaxwellian StandardHalo Status Stream Study TWO_SIGMA TabulatedBackground
-    TabulatedEfficiency TabulatedHalo Target UpperLimits Wimp acceptable_background analyze
-    background_sensitivity background_share best_fit check_errors compare cumulative_counts
-    estimate_coupling estimate_cross_section estimate_mass estimate_moment
-    estimate_speed_distribution expected_counts expected_dataset exposure_for fit
-    halo_with_dark_disk halo_with_stream helm load_fit load_study mass_curve max_energy min_speed
-    parse_exposure propagate rate read_analysis read_background read_comparison read_efficiency
-    read_events read_halo read_model read_study reconstruct recorded_rate reproduce
-    resolution_bias run_study sample_posteriors save_fit save_study simulate spectrum_dataset
-    speed_range statistics upper_limits widening_bins woods_saxon
-"""
 STATUSES = """
     ok too_few_events empty_first_bin negative_mass unbounded_mass singular_covariance
     no_shared_speeds separate_ranges background_exceeds_signal invalid_input no_signal out_of_reach
-    not_converged at_boundary
+    not_converged at_boundary data_disagree
+"""
+AS_A_SCRIPT_NAMED_LIKE_THE_COMMAND = """
+import os, sys
+sys.argv[0] = "jaxdm"
+import jaxdm
+assert "jax" not in sys.modules
+import jax.numpy as jnp
+print(jnp.array(1e-46).dtype, jaxdm.Wimp(1, 0).mass, os.environ.get("JAX_ENABLE_X64"))
 """
 
 
-def test_names():
-    assert jaxdm.__all__ == PUBLIC.split()
-    assert all(getattr(jaxdm, name) is not None for name in jaxdm.__all__)
+def test_every_name_loads_and_is_documented():
+    numbers = {"ONE_SIGMA", "TWO_SIGMA"}
+    assert [name for name in set(jaxdm.__all__) - numbers if not getattr(jaxdm, name).__doc__] == []
+    assert {"forecast", "agreement", "sensitivity", "log_likelihood"} <= set(dir(jaxdm))
 
 
 def test_saved_results_keep_the_meaning_of_their_status_numbers():
@@ -37,6 +32,8 @@ def test_saved_results_keep_the_meaning_of_their_status_numbers():
     )
 
 
-def test_the_reference_lists_every_name():
-    reference = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert set(jaxdm.__all__) <= set(re.findall(r"`(\w+)`", reference))
+def test_float64_is_on_whatever_the_script_is_called_and_is_not_passed_on(monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    command = [sys.executable, "-c", AS_A_SCRIPT_NAMED_LIKE_THE_COMMAND]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["float64", "1.0", "None"]

@@ -85,12 +85,13 @@ class PiecewiseLinear(eqx.Module):
         return hint if unit else ""
 
     def warn_of_unit(self, name: str, window: Window) -> None:
-        """A table in eV may well cover a window in keV, with its first row or two."""
+        """A table in eV covers a window in keV with its first rows, and goes on absurdly far."""
         x, y = np.asarray(self.x), np.asarray(self.y)
         rows = np.sum((x > window[0]) & (x < window[1]))
         if (
             x[-1] > window[1]
-            and rows < 3 <= len(x) - 1
+            and len(x) > 3
+            and (rows < 3 or x[-1] > 1e4)
             and np.ptp(y)
             and (hint := self.unit_hint(window[1]))
         ):

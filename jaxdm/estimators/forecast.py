@@ -275,7 +275,7 @@ def _covered_cross_section(
 ) -> tuple[Array, Array]:
     """The cross section that the projection reports, and its relative error with the mass's."""
     axis, mass = trial.nuclei.axis, jnp.asarray(wimp.mass, float)
-    weights, added = trial.cross_section_weights(trial.projector())
+    weights, shifts = trial.cross_section_weights(trial.projector())
     amount = weights @ trial.powers[:, 0]
 
     def logarithm(trial_mass: Array) -> Array:
@@ -285,6 +285,6 @@ def _covered_cross_section(
         wanted = trial._replace(position=position).covered_hats().sum()
         return jnp.log((wanted - moved) * cross_section_unit(axis, trial_mass, halo.density))
 
-    variance = (trial.mean @ weights**2 + added) / amount**2
+    variance = (trial.mean @ weights**2 + shifts @ shifts) / amount**2
     relative = jnp.sqrt(variance + (mass * jax.grad(logarithm)(mass) * error) ** 2)
     return amount * cross_section_unit(axis, mass, halo.density), relative

@@ -168,6 +168,7 @@ class _Table(NamedTuple):
     """P[w²], whose sum over the signal is its variance."""
     variance_per_event: Float[Array, "positions 2"]
     added_variance: Float[Array, "positions 2"]
+    correlation: Float[Array, " positions"]
     seen: Float[Array, "positions 2"]
     size: Array
     contrasts: Contrasts
@@ -177,13 +178,16 @@ def _tabulate(model: Model) -> _Table:
     def at(trial: Trial) -> _Table:
         known, projector = trial.backgrounds.known, trial.projector()
         score = trial.mass_weights(projector)[0]
-        amount, added = trial.cross_section_weights(projector)
+        amount, shifts = trial.cross_section_weights(projector)
         weights, working = jnp.stack([score, amount]), trial.mean - known
+        shifts = jnp.stack([trial.shifts(score[:, None])[:, 0], shifts])
+        covariance = (weights * trial.mean[None]) @ weights.T + shifts @ shifts.T
         return _Table(
             weights,
             projector.mimicked(weights.T**2).T,
             weights**2 @ working / working.sum(),
-            weights**2 @ known + jnp.stack([(trial.shifts(score[:, None]) ** 2).sum(), added]),
+            weights**2 @ known + (shifts**2).sum(axis=1),
+            covariance[0, 1] * jax.lax.rsqrt(covariance[0, 0] * covariance[1, 1] + 1e-200),
             jnp.stack(trial.nuclei.seen(trial.position)),
             trial.size,
             Contrasts.of(trial, projector),
@@ -253,7 +257,7 @@ def _read(
     found = mass_status(best, status, separate=separate)
     masses = run.axis.mass(jnp.stack([best, lower, upper]))
     mass = reported(*masses, found, Projection.name, options)
-    fit = _cross_section(table, run, interaction, density, mass)
+    fit = _cross_section(table, run, interaction, density, mass, own_mass=True)
     return _judged((mass, fit), _disagreement(table, run)[0] & (status == Status.OK.value))
 
 
@@ -282,7 +286,12 @@ def _judged(results: Any, disagree: Array) -> Any:
 
 
 def _cross_section(
-    table: _Table, run: Run, interaction: Interaction, density: Array, mass: Estimate
+    table: _Table,
+    run: Run,
+    interaction: Interaction,
+    density: Array,
+    mass: Estimate,
+    own_mass: bool = False,
 ) -> CouplingFit:
     (_, amounts), (_, variances) = _sums(table, run)
     edge = 1.0 * (mass.status == Status.UNBOUNDED_MASS.value)
@@ -308,4 +317,7 @@ def _cross_section(
     status = first_failure(
         (~(density > 0), Status.INVALID_INPUT), run.status(table.size.max()), (amount <= 0, lacking)
     )
-    return coupling_fit(cross_section_at, error / amount, status, mass, interaction, speeds_at)
+    correlation = _along(table.correlation, centre) if own_mass else 0.0
+    return coupling_fit(
+        cross_section_at, error / amount, status, mass, interaction, speeds_at, correlation
+    )

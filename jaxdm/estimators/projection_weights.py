@@ -378,7 +378,7 @@ class Trial(NamedTuple):
         return self.size * wanted
 
     def cross_section_weights(self, projector: Projector) -> tuple[Array, Array]:
-        """Weights that estimate the sum of those parts, and the variance beside the counts' own."""
+        """Weights that estimate the sum of those parts, and their ``shifts``."""
         wanted = self.covered_hats()[:, None]
         weights = projector.estimators(wanted)
-        return weights[:, 0], (self.shifts(weights, wanted, _LIKELY_BEND_OF_SUM) ** 2).sum()
+        return weights[:, 0], self.shifts(weights, wanted, _LIKELY_BEND_OF_SUM)[:, 0]
