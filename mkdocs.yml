@@ -59,6 +59,7 @@ nav:
       - conventions.md
       - file-formats.md
       - choosing-a-method.md
+      - projection.md
       - estimators.md
       - score-method.md
       - error-checks.md

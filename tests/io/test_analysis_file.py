@@ -275,8 +275,9 @@ def test_faults_are_named(read, text, message):
         {"background": '{ kind = "tabulated", file = "from-zero.txt", events = 1 }'},
     ],
 )
-def test_a_table_in_ev_that_covers_the_window_as_kev_is_doubted(read, saved, keys):
-    saved("0 0.1\n10000 0.3\n20000 0.4\n100000 0.5\n", "from-zero.txt")
+@pytest.mark.parametrize("step", [20, 20_000])
+def test_a_table_in_ev_that_covers_the_window_as_kev_is_doubted(read, saved, keys, step):
+    saved("".join(f"{x} {0.1 + x / 2e5}\n" for x in range(0, 100_001, step)), "from-zero.txt")
     with pytest.warns(JaxdmWarning, match="look like eV"):
         read(dataset(**keys))
 
