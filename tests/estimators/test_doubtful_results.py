@@ -161,3 +161,26 @@ def test_a_cross_section_above_a_threshold_carries_and_prints_its_speeds():
     rows = found.to_pandas()
     assert list(rows["dataset"]) == ["Si28", "Ge76"]
     assert rows["slowest_speed"][1] == found.slowest_speed
+
+
+def test_gradients_of_what_one_expected_spectrum_gives():
+    def results(settings):
+        threshold, cutoff, mass, events = settings
+        flat = jaxdm.ConstantBackground(events=events, uncertainty=0.2)
+        own = jaxdm.Detector("Ge76", 3.6e4, (threshold, cutoff), background=flat)
+        data = jaxdm.expected_dataset(own, jaxdm.Wimp(mass, 1e-44))
+        cross_section = jaxdm.estimate_cross_section(data, mass, 5.0)
+        speed = jaxdm.estimate_moment(data, mass)
+        eta = jaxdm.estimate_speed_distribution(data, mass, bins=2).eta
+        return jnp.log(jnp.array([cross_section.value, cross_section.upper, speed.upper, *eta]))
+
+    at = np.array([5.0, 60, 30, 40])
+    slopes, differences = slopes_and_differences(results, at)
+    assert_allclose(slopes * at[:, None], differences * at[:, None], rtol=0.01, atol=1e-3)
+
+
+def test_a_gradient_needs_no_jit():
+    def fp2(density):
+        return jaxdm.estimate_coupling(GE, 100.0, density=density).value
+
+    assert_allclose(jax.grad(fp2)(0.3), -fp2(0.3) / 0.3, rtol=1e-9, atol=0)
