@@ -23,6 +23,7 @@ from jaxdm.core.validation import Numbers, is_traced, probability
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.response import groups
 from jaxdm.likelihood.problem import Problem, make_problem
+from jaxdm.likelihood.search import NO_GAIN
 from jaxdm.likelihood.solution import Solution, calibrated, solve
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.interactions import Interaction, SpinIndependent
@@ -96,7 +97,7 @@ class BestFit(WimpEstimates):
     @property
     def is_weak(self) -> Numbers:
         """Whether background alone could well have given the signal that was fitted."""
-        return (self.gain < WEAK_GAIN) & (self.cross_section.value > 0)
+        return (self.gain >= 2 * NO_GAIN) & (self.gain < WEAK_GAIN)
 
     def _columns(self) -> dict[str, Numbers]:
         names = "log_likelihood", "gain", "is_weak", "p_value", "interaction"

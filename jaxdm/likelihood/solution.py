@@ -32,7 +32,7 @@ from jaxdm.physics.wimp import Wimp
 _SLOTS_AT_ONCE, _MOST_LANES = 2**14, 64
 # Toys beyond the quantile, which then moves a bound by about a tenth of its distance or less.
 _FEWEST_IN_TAIL = 20
-_MOST_ROUNDS, _PRECISION = 10, 0.03
+_MOST_ROUNDS, _PRECISION = 12, 0.01
 
 
 class Solution(NamedTuple):

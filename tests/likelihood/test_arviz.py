@@ -144,8 +144,10 @@ def test_the_pointwise_terms_add_up_to_the_likelihood_and_serve_loo(result, germ
     draw = result.groups["posterior"].isel(chain=2, draw=77)
     events = float(draw["background_Ge76"])
     wimp = jaxdm.Wimp(float(draw["mass"]), float(draw["cross_section"]))
-    exact = jaxdm.log_likelihood(run, wimp=wimp, backgrounds={"Ge76": events})
-    assert terms[2, 77].sum() == pytest.approx(exact + ((events - 8) / 2.4) ** 2 / 2, abs=0.01)
+    exact = float(jaxdm.log_likelihood(run, wimp=wimp, backgrounds={"Ge76": events}))
+    assert float(terms[2, 77].sum()) == pytest.approx(
+        exact + ((events - 8) / 2.4) ** 2 / 2, abs=0.01
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         wrong = jaxdm.fit(run, priors={"mass": (300, 3000)}, warmup=200, draws=400)
@@ -158,13 +160,14 @@ def test_chains_at_the_greatest_tree_depth_warn_and_progress_is_reported(germani
     with pytest.warns(JaxdmWarning) as caught:
         jaxdm.fit(
             germanium(mass=25),
-            warmup=200,
+            # One narrow direction, and too short a warm-up to learn of it.
+            priors={"background_Ge76": {"kind": "normal", "mean": 8, "sigma": 1e-3}},
+            warmup=20,
             draws=20,
-            target_acceptance=1 - 1e-9,
             progress=lambda *both: reports.append(both),
         )
     assert any("greatest tree depth, 8" in str(warning.message) for warning in caught)
-    assert max(reports) == (440, 440)
+    assert max(reports) == (80, 80)
 
 
 def test_predictions_use_the_data_sets_that_observe_was_given(germanium, quick_compilation):
@@ -180,7 +183,7 @@ def test_predictions_use_the_data_sets_that_observe_was_given(germanium, quick_c
         found = jaxdm.fit(run, model=halved, priors={"mass": 20}, warmup=50, draws=50)
     assert found.groups["observed_data"]["counts"].sum() == np.sum(run.events < 30) < run.count
     signal = found.groups["predictions"]["signal"].sum(("dataset", "bin"))
-    whole = jaxdm.expected_counts(run.detector, jaxdm.Wimp(20, 1e-44)) / 1e-44
+    whole = float(jaxdm.expected_counts(run.detector, jaxdm.Wimp(20, 1e-44))) / 1e-44
     expected = 4 / 2 * whole * found.groups["posterior"]["cross_section"].values
     np.testing.assert_allclose(signal, expected, rtol=0.01)
     assert (found.best_fit.fp2, found.interaction) == (None, "the model's own interaction")

@@ -220,7 +220,8 @@ def test_jit_and_vmap_give_the_same_fits_and_a_status_for_bad_input(germanium):
 def test_toys_give_feldman_and_cousins_intervals(germanium, padded, count, expected):
     run = padded(germanium().detector, [5.0, 9.0, 20.0][:count])
     options = {"priors": {"mass": 50}, "background": "ignore", "confidence": 0.9}
-    found = best_fit(run, **options, toys=4000).cross_section
+    # With no event the chance falls slowly with the signal: 16,000 toys place the bound to 2%.
+    found = best_fit(run, **options, toys=4000 if count else 16000).cross_section
     assert found.method == "calibrated profile"
     np.testing.assert_allclose(np.array([found.lower, found.upper]) * 30e44, expected, rtol=0.06)
 

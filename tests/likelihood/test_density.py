@@ -54,8 +54,8 @@ def test_a_table_gives_the_exact_rates_of_a_smeared_compound():
 
     for mass in (4.1, 9.0, 57.0, 3000.0):
         wimp, (events, shape) = jaxdm.Wimp(mass, 1e-44), looked_up(mass)
-        total = jaxdm.expected_counts(detector, wimp)
-        assert 1e-44 * events == pytest.approx(total, rel=1e-4, abs=0)
+        total = float(jaxdm.expected_counts(detector, wimp))
+        assert 1e-44 * float(events) == pytest.approx(total, rel=1e-4, abs=0)
         exact = jaxdm.recorded_rate(run.energies, detector, wimp) / total
         np.testing.assert_allclose(shape, exact, rtol=2e-3, atol=1e-4 * exact.max())
         assert table.roughness(mass) < 1e-4

@@ -37,7 +37,7 @@ def test_the_best_fit_is_the_peak_of_the_public_likelihood(xenon, result):
 
     def height(x):
         sizes = {"flat": x[2], "line": x[3]}
-        return jaxdm.log_likelihood(xenon, wimp=jaxdm.Wimp(*x[:2], SPIN), backgrounds=sizes)
+        return float(jaxdm.log_likelihood(xenon, wimp=jaxdm.Wimp(*x[:2], SPIN), backgrounds=sizes))
 
     for step in 0.002 * np.vstack([np.eye(4), -np.eye(4)]):
         assert height(best * (1 + step)) < height(best)
