@@ -134,5 +134,5 @@ def zoom_to_minimum(
         samples = Samples(*ends, jnp.where(jnp.isnan(values), jnp.inf, values))
         return samples.around_lowest(), samples
 
-    every = jax.lax.scan(step, (start, stop), length=passes, unroll=unroll)[1]
+    every: Any = jax.lax.scan(step, (start, stop), length=passes, unroll=unroll)[1]
     return Samples(start, stop, every.values[0]), Samples(*(own[-1] for own in every))

@@ -149,7 +149,8 @@ def _has_fp2(settings: Settings) -> bool:
 
 def _density(settings: Settings) -> float:
     """The closed forms know only a coupling of 1 to protons. Another acts like a density."""
-    own, usual = (x.fp2_per_cross_section(1.0) for x in (settings.interaction, SpinIndependent()))
+    own: Any = settings.interaction.fp2_per_cross_section(1.0)
+    usual = SpinIndependent().fp2_per_cross_section(1.0)
     return settings.density * usual / own
 
 

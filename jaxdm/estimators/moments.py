@@ -1,5 +1,6 @@
 """The mass at which two targets agree on one moment of the speed, or on the total rate."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -8,6 +9,7 @@ from jaxtyping import Array
 
 from jaxdm.core.correlated import total
 from jaxdm.core.estimate import sigmas
+from jaxdm.core.validation import Numbers
 from jaxdm.estimators.mass_axis import mass_status
 from jaxdm.estimators.method import reported
 from jaxdm.estimators.one_nucleus import MassFit
@@ -26,7 +28,7 @@ class MomentMethod(PairMethod):
     def solve(self, pair: Pair, cutoffs: Cutoffs, data_status: Array) -> MassFit:
         (probe,) = self.probes
 
-        def position_from(values: list[Array]) -> Array:
+        def position_from(values: Sequence[Numbers]) -> Array:
             light, heavy = (values[k][probe_index(probe)] for k in (pair.lighter, 1 - pair.lighter))
             return pair.axis.position_of_ratio((light / heavy) ** (1 / probe_power(probe)))
 

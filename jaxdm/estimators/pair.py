@@ -178,7 +178,8 @@ class PairMethod(OneNucleusMethod):
             datasets, interaction = no_derivative((datasets, interaction), _NO_DERIVATIVE)
         fixed = self.matching == "lighter"
         pair = Pair(datasets, interaction, highest, scanned=self._scans, heavy_fixed=fixed)
-        cutoffs, bad_mass, not_found = pair.own_cutoffs(), False, False
+        cutoffs = pair.own_cutoffs()
+        bad_mass = not_found = jnp.zeros((), bool)
         if self.matching == "at-mass":
             cutoffs = pair.matched_cutoffs(pair.axis.position(self.matching_mass))
             bad_mass = ~(self.matching_mass > 0)

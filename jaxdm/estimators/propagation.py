@@ -134,7 +134,7 @@ def _rewritten(dataset: Dataset) -> tuple[Array | None, ...]:
     Neighbours are moved to one energy, and then either stay two events or become one of their
     summed weight. A function of weighted events cannot tell those apart. Bins stay as they are.
     """
-    energies, weights, variances, _ = (x if x is None else jnp.asarray(x) for x in dataset.arrays)
+    energies, weights, variances = jax.tree.map(jnp.asarray, dataset.arrays[:3])
     size, cutoff = len(weights), dataset.detector.window[1]
     index = np.arange(size)
 

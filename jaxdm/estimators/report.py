@@ -93,7 +93,10 @@ class Report:
 
     def eta_bands(self) -> EtaBands:
         """σ η(v_min) from all data sets and from each, at the projection's or the known mass."""
-        given = {"density": self.settings.density, "interaction": self.settings.interaction}
+        given: dict[str, Any] = {
+            "density": self.settings.density,
+            "interaction": self.settings.interaction,
+        }
         return estimate_eta(self.datasets, mass=self.joint.mass, **given)
 
     def speed_distributions(self, bins: int | Numbers = 5) -> dict[str, SpeedDistribution]:
@@ -284,8 +287,8 @@ def status_notes(statuses: Iterable[Numbers]) -> list[str]:
 
 def _method_notes(report: Report) -> Iterator[str]:
     for reason in dict.fromkeys(report.left_out.values()):
-        names = (name for name, own in report.left_out.items() if own == reason)
-        yield f"Left out: {', '.join(names)}. {reason}"
+        names = ", ".join(name for name, own in report.left_out.items() if own == reason)
+        yield f"Left out: {names}. {reason}"
     yield from report.doubts.get(LEADING, ())
     if names := ", ".join(name for name in report.doubts if name != LEADING):
         yield (

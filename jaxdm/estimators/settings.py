@@ -20,7 +20,7 @@ def variants() -> dict[str, tuple[str, int | None]]:
     return {
         variant: (name, order)
         for name, method in METHODS.items()
-        for variant, order in (method.variants or {name: None}).items()
+        for variant, order in method.variants.items() or [(name, None)]
     }
 
 

@@ -191,7 +191,7 @@ def _series(event: _Event, max_order: int) -> Float[Array, "series ..."]:
     kinds, powers = (
         np.pad(x, (0, -len(x) % 4)).reshape(-1, *[1] * event.root.ndim) for x in (kinds, powers)
     )
-    root, term, rate_slope, weight, variance = (x if x is None else x[None] for x in event)
+    root, term, rate_slope, weight, variance = jax.tree.map(lambda own: own[None], event)
     spread = (weight if variance is None else variance) * jnp.where(kinds == 1, rate_slope, term)
     series = term * jnp.where(kinds == 0, weight, spread)
     for bit in range(int(powers.max()).bit_length()):

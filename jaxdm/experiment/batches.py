@@ -110,8 +110,10 @@ def _in_chunks(compiled: Callable[[Any], Any], varying: Any, runs: int, size: in
 def _apply(static: Any, detectors: Any, shared: Any, varying: Any) -> Any:
     (function, options), (arrays, per_run) = static, varying
     datasets = tuple(
-        Dataset.from_arrays(detector, *own, edges)
-        for (detector, edges), own in zip(detectors, arrays, strict=True)
+        Dataset.from_arrays(detector, energies, weights, variances, outside, edges)
+        for (detector, edges), (energies, weights, variances, outside) in zip(
+            detectors, arrays, strict=True
+        )
     )
     return function(datasets, *per_run, *shared, **dict(options))
 
