@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import Status, first_failure
 from jaxdm.core.executables import call_stored
 from jaxdm.core.threads import map_in_threads
@@ -31,6 +30,7 @@ from jaxdm.estimators.projection_weights import (
     working_eta,
 )
 from jaxdm.estimators.weighting import is_spectrum, share_below
+from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.bins import histogram
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.physics.interactions import Interaction, SpinIndependent
@@ -315,16 +315,3 @@ def excess_sigmas(datasets: Sequence[Dataset]) -> float:
 @functools.partial(jax.jit, static_argnums=0)
 def _backgrounds(_: None, views: tuple[View, ...]) -> Backgrounds:
     return Backgrounds.of(views)
-
-
-def batch_shape(datasets: Sequence[Dataset], per_run: Any) -> tuple[int, ...]:
-    shapes = [dataset.batch_shape for dataset in datasets]
-    batches = {shape for shape in shapes + [np.shape(x) for x in jax.tree.leaves(per_run)] if shape}
-    if len(batches) > 1 or any(len(shape) > 1 for shape in batches):
-        raise InputError(
-            f"The batches have different or nested sizes: {sorted(batches)}. Give every data set "
-            "and every array of masses one entry for each run."
-        )
-    if (0,) in batches:
-        raise InputError("The batch holds no runs. Check how it was selected.")
-    return batches.pop() if batches else ()

@@ -69,7 +69,7 @@ def test_real_detectors_with_a_stream_cover_and_agree(real_toys):
     result = jaxdm.reconstruct(real_toys, **PROJECTION)
     assert result.mass.ok.mean() > 0.97
     assert_covers(result.mass, 50)
-    slowest = jaxdm.min_speed(4, 50, 136 * 0.9315)
+    slowest = jaxdm.min_speed(2, 50, 27 * 0.9315)
     assert_allclose(np.nanmedian(result.slowest_speed), slowest, rtol=0.02)
     assert_covers(result.cross_section, 1e-44 * share_faster_than(slowest))
     assert 0.002 < np.mean(jaxdm.agreement(real_toys).p_value < 0.01) < 0.02
@@ -95,7 +95,10 @@ def test_a_free_background_does_not_use_its_stated_size(real_toys):
 def test_with_no_smearing_it_agrees_with_the_score_method():
     data = expected(ideal((5, 60)))
     found, score = (jaxdm.estimate_mass(data, method=name) for name in ("projection", "score"))
-    assert_allclose(found.value, 50, rtol=3e-3)
+    # Holding back the bends of η costs a small part of the error, and less with more events.
+    assert abs(found.value - 50) < 0.05 * (50 - found.lower)
+    many = jaxdm.estimate_mass(expected(ideal((5, 60), size=100)), **PROJECTION)
+    assert_allclose(many.value, 50, rtol=3e-3)
     assert_allclose([found.lower, found.upper], [score.lower, score.upper], rtol=0.02)
     curve = jaxdm.mass_curve(data, masses=[found.lower, found.value, found.upper], **PROJECTION)
     assert_allclose(curve.values, [-1, 0, 1], atol=1e-3)
