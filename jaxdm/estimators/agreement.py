@@ -191,18 +191,27 @@ def agreement(*datasets: Any, interaction: Interaction | None = None) -> Agreeme
     interaction = checked_interaction(interaction, *runs)
     require_felt(interaction, *(run.detector.target for run in runs))
     numbers = over_runs(Analysis(_tabulate, _read), runs, interaction)
-    return Agreement(*numbers, degrees_of_freedom(len(runs)), interaction_label(interaction))
+    return Agreement(
+        **numbers,
+        degrees_of_freedom=degrees_of_freedom(len(runs)),
+        interaction=interaction_label(interaction),
+    )
 
 
 def _tabulate(model: Model) -> tuple[Contrasts, Array]:
     return model.trials(Contrasts.with_size, model.interactions, POSITIONS)
 
 
-def _read(weights: tuple[Contrasts, Array], run: Run, _: None, options: None) -> tuple[Array, ...]:
+def _read(weights: tuple[Contrasts, Array], run: Run, _: None, options: None) -> dict[str, Array]:
     contrasts, sizes = weights
     chi_square, position = least_chi_square(contrasts.pulls(run))
     degrees, status = degrees_of_freedom(len(run.views)), run.status(sizes.max())
     chi_square, position = (jnp.where(status == 0, x, jnp.nan) for x in (chi_square, position))
     p_value = gammaincc(degrees / 2, chi_square / 2)
     status = first_failure(status, disagrees(chi_square, degrees))
-    return p_value, chi_square, run.axis.mass(position), status
+    return {
+        "p_value": p_value,
+        "chi_square": chi_square,
+        "mass": run.axis.mass(position),
+        "status": status,
+    }

@@ -158,7 +158,10 @@ def forecast(
     free = [own.events * own.free for d in listed for own in d.backgrounds.values()]
     numbers = call_stored(_forecast, (mass_axis(listed), method), views, wimp, halo, free)
     result = Forecast(
-        wimp.mass, *numbers, tuple(named), method, interaction_label(wimp.interaction)
+        **numbers,
+        names=tuple(named),
+        method=method,
+        interaction=interaction_label(wimp.interaction),
     )
     if not is_traced(result) and result.ok and result.mass_error > _ROUGH * result.mass:
         warn(
@@ -225,7 +228,7 @@ def _changed(
 @functools.partial(jax.jit, static_argnums=0)
 def _forecast(
     static: tuple[MassAxis, str], views: tuple[View, ...], wimp: Wimp, halo: Halo, free: list[Array]
-) -> tuple[Array, ...]:
+) -> dict[str, Numbers]:
     axis, method = static
     nuclei, backgrounds = Nuclei.of(views, wimp.interaction, axis), Backgrounds.of(views)
     free_events, position = jnp.array(free), axis.position(wimp.mass)
@@ -255,7 +258,7 @@ def _forecast(
         weights = Projector.of(columns, backgrounds, trial.inverse_mean).estimators(jnp.eye(2))
         shifts = backgrounds.errors[:, None] * (backgrounds.shapes.T @ weights)
         error, relative = jnp.sqrt(trial.mean @ weights**2 + (shifts**2).sum(axis=0))
-        covered, slowest = wimp.cross_section, 0.0
+        covered, slowest = jnp.asarray(wimp.cross_section), 0.0
 
     valid = jnp.stack([view.valid for view in views]).all() & ~jnp.isnan(signal.sum())
     status = first_failure(
@@ -264,10 +267,17 @@ def _forecast(
         (~jnp.isfinite(error), Status.NO_SHARED_SPEEDS),
     )
     unknown = jnp.where(valid, jnp.inf, jnp.nan)
-    errors = (jnp.where(status == 0, own, unknown) for own in (mass * error, covered * relative))
     background = backgrounds.shapes @ (backgrounds.events + free_events)
-    counts = (own.reshape(len(views), -1).sum(axis=1) for own in (signal, background))
-    return next(errors), covered, next(errors), slowest, *counts, status
+    return {
+        "mass": mass,
+        "mass_error": jnp.where(status == 0, mass * error, unknown),
+        "cross_section": covered,
+        "cross_section_error": jnp.where(status == 0, covered * relative, unknown),
+        "slowest_speed": slowest,
+        "events": signal.reshape(len(views), -1).sum(axis=1),
+        "background": background.reshape(len(views), -1).sum(axis=1),
+        "status": status,
+    }
 
 
 def _covered_cross_section(

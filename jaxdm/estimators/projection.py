@@ -144,7 +144,7 @@ def _share_speeds(detectors: Sequence[Detector], mass: float) -> bool:
     ranges = []
     for detector in detectors:
         factors = [speed_factor(mass, own.mass) for _, own in nuclides(detector.target)]
-        ranges.append(np.sqrt(detector.window) * [min(factors), max(factors)])
+        ranges.append(np.sqrt(np.array(detector.window)) * [min(factors), max(factors)])
     return any(max(a[0], b[0]) < min(a[1], b[1]) for a, b in itertools.combinations(ranges, 2))
 
 
@@ -255,8 +255,8 @@ def _read(
     lower, best, upper, blind, separate = z_interval(Partial(_along, z), options)
     status = first_failure(run.status(table.size.max()), (blind, Status.NO_SHARED_SPEEDS))
     found = mass_status(best, status, separate=separate)
-    masses = run.axis.mass(jnp.stack([best, lower, upper]))
-    mass = reported(*masses, found, Projection.name, options)
+    value, lower, upper = run.axis.mass(jnp.stack([best, lower, upper]))
+    mass = reported(value, lower, upper, found, Projection.name, options)
     fit = _cross_section(table, run, interaction, density, mass, own_mass=True)
     return _judged((mass, fit), _disagreement(table, run)[0] & (status == Status.OK.value))
 

@@ -191,7 +191,7 @@ def _table(
     tabulate, axis = static
     free = Backgrounds.of(views).free
     sizes = 2.0 ** choice[1:]
-    free_events = np.eye(len(free))[:, free] @ sizes[1:]
+    free_events = jnp.matmul(np.eye(len(free))[:, free], sizes[1:])
     return tabulate(
         Model(views, axis, interactions, _slopes(views)[choice[0]], sizes[0], free_events)
     )

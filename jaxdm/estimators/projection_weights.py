@@ -171,7 +171,8 @@ class Nuclei(NamedTuple):
 
     @classmethod
     def of(cls, views: Sequence[View], interaction: Interaction, axis: MassAxis) -> "Nuclei":
-        masses, roots, strengths, element_of, dataset_of = [], [], [], [], []
+        masses, roots, strengths, element_of = [], [], [], []
+        dataset_of: list[int] = []
         for index, view in enumerate(views):
             detector, target = view.detector, view.detector.target
             fractions, members = stacked(nuclides(target))
@@ -187,9 +188,9 @@ class Nuclei(NamedTuple):
             dataset_of += [index] * len(target.elements)
         seen = safe_sqrt(jnp.concatenate([view.seen for view in views]))
         matrix = jnp.concatenate([view.matrix for view in views])
-        arrays = map(jnp.concatenate, (masses, roots, strengths))
+        mass, root, strength = map(jnp.concatenate, (masses, roots, strengths))
         rows = np.array(element_of)
-        return cls(axis, *arrays, matrix, seen[rows], rows, np.array(dataset_of))
+        return cls(axis, mass, root, strength, matrix, seen[rows], rows, np.array(dataset_of))
 
     def scales(self, position: Numbers) -> Float[Array, " nuclei"]:
         """α / α_ref, which turns √Q into the scale-free speed x."""
@@ -359,7 +360,7 @@ class Trial(NamedTuple):
     def agreement_scores(self) -> Float[Array, "bins directions"]:
         """For each data set but the last, its own signal times 1, x and x², over λ."""
         datasets = self.nuclei.dataset_of.max() + 1
-        own = np.repeat(np.eye(datasets)[:, :-1], len(self.mean) // datasets, axis=0)
+        own = jnp.repeat(jnp.eye(datasets)[:, :-1], len(self.mean) // datasets, axis=0)
         scores = self.powers * self.inverse_mean[:, None]
         return (own[:, :, None] * scores[:, None]).reshape(len(own), -1)
 

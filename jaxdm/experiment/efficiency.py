@@ -179,7 +179,8 @@ def _multiplied(first: PiecewiseLinear, second: PiecewiseLinear) -> PiecewiseLin
     one, other = sides(energies)
     values = one * other
     kept = np.stack(
-        [~np.isclose(*values.T, rtol=1e-12, atol=0), np.full(len(values), True)], axis=1
+        [~np.isclose(values[:, 0], values[:, 1], rtol=1e-12, atol=0), np.full(len(values), True)],
+        axis=1,
     )
     return PiecewiseLinear(np.repeat(energies, 2)[kept.ravel()], values[kept])
 
