@@ -51,7 +51,7 @@ class WimpEstimates(eqx.Module):
         return {name: own for name, own in named.items() if own is not None}
 
     def _columns(self) -> dict[str, Numbers]:
-        columns = {}
+        columns: dict[str, Numbers] = {}
         for name, own in self.estimates.items():
             columns |= {name: own.value, f"{name}_lower": own.lower, f"{name}_upper": own.upper}
         return columns | {"status": self.mass.status_name}
@@ -167,7 +167,8 @@ def fit_problem(
     statuses = numpy.where(is_split, np.int32(Status.SEPARATE_RANGES), status)[()], status, status
     columns = solution.values.T, *solution.bounds.T, statuses
     mass, cross_section, fp2 = (
-        Estimate(*numbers, method, confidence) for numbers in zip(*columns, strict=True)
+        Estimate(value, lower, upper, code, method, confidence)
+        for value, lower, upper, code in zip(*columns, strict=True)
     )
     observed = {
         name: numpy.broadcast_to(own.count, problem.batch_shape)[()]
@@ -177,7 +178,9 @@ def fit_problem(
         mass,
         cross_section,
         fp2 if has_fp2(problem) else None,
-        *(own[()] for own in (solution.log_likelihood, solution.gain, solution.p_value)),
+        solution.log_likelihood[()],
+        solution.gain[()],
+        solution.p_value[()],
         dict(zip(problem.datasets, solution.expected.T, strict=True)),
         observed,
         interaction_label(problem),

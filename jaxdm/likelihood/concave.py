@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxdm.core.correlated import total
 from jaxdm.core.validation import Numbers, Scalar
 
 _MOST_STEPS = 60
@@ -81,10 +82,9 @@ def maximise(
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         return *_newton_step(terms, limits, *state[:2]), state[-1] + 1
 
+    first: Any = *_first_sizes(terms, limits, start), jnp.zeros(()), jnp.full((), jnp.inf), 0
     signal, backgrounds, curvature, promise, _ = jax.lax.while_loop(
-        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS),
-        advance,
-        (*_first_sizes(terms, limits, start), jnp.zeros(()), jnp.full((), jnp.inf), 0),
+        lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS), advance, first
     )
     value, slope = -signal, jnp.full((), -1.0)
     for own, sizes in zip(terms, backgrounds, strict=True):
@@ -133,7 +133,7 @@ def _newton_step(
     """The next sizes, the signal's curvature, and twice the gain that the step promises."""
     blocks = [_eliminate(own, signal, sizes) for own, sizes in zip(terms, backgrounds, strict=True)]
     pull, reduced, curvature, promise = (
-        sum(getattr(block, name) for block in blocks)
+        total(getattr(block, name) for block in blocks)
         for name in ("pull", "reduced_pull", "curvature", "promise")
     )
     # With the backgrounds eliminated, it is the reduced slope that tells which end is ahead.

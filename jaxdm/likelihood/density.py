@@ -20,7 +20,7 @@ from jaxdm.physics.wimp import Wimp
 class Spectrum(NamedTuple):
     """What a signal, a background or their sum expects of one data set."""
 
-    total: Scalar
+    total: Numbers
     at_data: Numbers
     """Events per keV at each event, or events in each bin."""
     cumulative: Callable[[Array], Numbers]

@@ -205,7 +205,7 @@ class ModelSurface(Surface):
         return expected, [*rows, Rows(misses, -pulls * steps[None], 1 + 0 * misses, 2 + 0 * misses)]
 
 
-def _fine_edges(dataset: Dataset) -> Array:
+def _fine_edges(dataset: Dataset) -> Any:
     if dataset.edges is not None:
         return jnp.asarray(dataset.edges)
     low, high = dataset.detector.window

@@ -5,6 +5,7 @@ step of every chain, wherever each is in its tree: so no chain waits for another
 trajectory, and the density is compiled once. The random numbers and the metric come from NumPy.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -78,7 +79,7 @@ def run_stage(
     Each row of the record is u, the gradient, the ``STATISTICS`` and the potential's numbers.
     """
     lanes, size = tuning.centre.shape
-    step = jax.vmap(lambda *own: _leapfrog(potential, *own, length, target))
+    step = jax.vmap(functools.partial(_leapfrog, potential, length=length, target=target))
     one = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), (data, tuning.centre)
     )

@@ -224,7 +224,7 @@ def sample_runs(
     if not problem.batch_shape:
         solution = jax.tree.map(lambda leaf: leaf[None], solution)
     failed = np.isin(solution.status, [Status.INVALID_INPUT, Status.OUT_OF_REACH])
-    tasks = list(itertools.product(np.flatnonzero(~failed), range(sampler.chains)))
+    tasks = list(itertools.product(np.flatnonzero(~failed).tolist(), range(sampler.chains)))
     lanes = min(most_lanes, 2 ** max(0, (_SLOTS_AT_ONCE // problem.slots).bit_length() - 1))
     setup, lengths = jax.device_put(problem.setup), (sampler.warmup, sampler.draws)
     groups, steps = [tasks[n : n + lanes] for n in range(0, len(tasks), lanes)], itertools.count(1)

@@ -105,7 +105,7 @@ class Run:
             table = setup.tables[number] if setup.tables else None
             response = setup.responses[number] if setup.responses else None
             self.datasets[name] = dataset
-            own = places[number] if places else table and table.places(dataset)
+            own = places[number] if places else None if table is None else table.places(dataset)
             self.prepared[name] = Prepared(table, own, response)
 
     def context(self) -> Context:
@@ -281,11 +281,13 @@ def _prepared(setup: Setup, notes: frozenset[str]) -> Setup:
     scanned = 1 if is_fixed else spans * (_SCANNED if layout is None else _SCANNED_IF_FLEXIBLE)
     observes = bool(notes & {"table", "response"})
     plan = Plan(scanned, layout is None, observes, "own interaction" in notes)
-    tables, responses = (), ()
+    tables: tuple[SignalTable, ...] = ()
+    responses: tuple[Response | None, ...] = ()
     if "table" in notes and masses is not None:
         shared = setup.halo, setup.interaction, ranges[0], 4 if is_fixed else spans * _ROWS
         tables = tuple(
-            tabulate(*own, *shared) for own in zip(setup.detectors, setup.bins, strict=True)
+            tabulate(detector, bins, *shared)
+            for detector, bins in zip(setup.detectors, setup.bins, strict=True)
         )
     if "response" in notes or (observes and not tables):
         responses = tuple(

@@ -37,10 +37,12 @@ def _column(index: Any) -> Any:
     return property(lambda point: point.row[..., index])
 
 
-class Point(NamedTuple):
-    """A point of the surface, or a table of them. One array makes far fewer kernels than nine."""
-
+class _Row(NamedTuple):
     row: Array
+
+
+class Point(_Row):
+    """A point of the surface, or a table of them. One array makes far fewer kernels than nine."""
 
     log_mass = _column(0)
     log_cross_section = _column(1)
@@ -245,7 +247,7 @@ def search(surface: Surface, deviations: Array) -> Found:
     def one_pass(state: tuple[Point, Array]) -> tuple[Point, Array]:
         points, passes = state
 
-        def one_task(points: Point, numbered: tuple[Array, _Task]) -> tuple[Point, None]:
+        def one_task(points: Point, numbered: tuple[Any, _Task]) -> tuple[Point, None]:
             index, task = numbered
             table = _Table(surface, tasks, points, deviations)
             found, skipped = _carry_out(table, task, passes)
@@ -511,7 +513,10 @@ def _cross(
     if surface.is_flexible:
         # A point that was judged from far away may have been judged in the wrong valley.
         doubted = (outside - inside < 1e-3) & within & (newton > outside)
-        other, outside = choose(doubted, (_nowhere(other), jnp.inf), (other, outside))
+        other, outside = (
+            choose(doubted, _nowhere(other), other),
+            jnp.where(doubted, jnp.inf, outside),
+        )
     bracketed = (newton > inside) & (newton < outside)
     target = jnp.where(bracketed | close, newton, (inside + outside) / 2)
     target = jnp.where(jnp.isinf(outside), jnp.minimum(target, inside + _LARGEST_STEP), target)

@@ -125,8 +125,8 @@ def _solve_run(
         jnp.exp(best.log_mass),
         jnp.where(is_empty, 0.0, jnp.exp(best.log_cross_section)),
     )
-    couplings = [setup.interaction.fp2_per_cross_section(own) for own in (mass, 1e30)]
-    couplings = [jnp.nan if own is None else own for own in couplings]
+    per_cross_section = map(setup.interaction.fp2_per_cross_section, (mass, 1e30))
+    couplings = [jnp.nan if own is None else own for own in per_cross_section]
     mass = jnp.where(is_empty & (surface.masses > 1), jnp.nan, mass)
     bounds = jnp.exp(found.bounds)
     numbers = (
@@ -142,7 +142,7 @@ def _solve_run(
     points = Point(jnp.vstack([best.row, found.ends.row[:4], found.scan.row]))
     named = jax.vmap(surface.values)(points)
     parts = ({key: x[own] for key, x in named.items()} for own in (0, slice(1, 5), slice(5, None)))
-    return Solution(values, bounds, status, found.separate, *rest, *parts, found.scan.value)  # type: ignore[call-arg]
+    return Solution._make([values, bounds, status, found.separate, *rest, *parts, found.scan.value])
 
 
 def _is_valid(setup: Setup, events: Events) -> Array:

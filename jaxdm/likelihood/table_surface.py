@@ -52,6 +52,8 @@ class TableSurface(Surface):
             shapes = [background_spectrum(dataset, b.with_events(1.0)) for b in declared.values()]
             constraints = tuple(_constraint(priors[key]) for key in declared)
             terms = Terms(dataset.weights, None, tuple(s.at_data for s in shapes), constraints)
+            assert own.table is not None
+            assert own.places is not None
             parts.append(_Part(dataset, own.table, own.places, terms, tuple(declared)))
         self.parts = tuple(parts)
         self.known_mass = _constraint(priors.get("known_mass"))
@@ -151,7 +153,7 @@ class TableSurface(Surface):
         mass, known = jnp.exp(point.log_mass), [self.known_mass, *known]
         weights = jnp.sqrt(jnp.array([own.precision for own in known]))
         misses = jnp.array([own.measured for own in known]) - jnp.append(mass, sizes)
-        slopes = np.delete(units, 1, axis=0) * jnp.where(units[0], steps * mass, steps)[None]
+        slopes = jnp.delete(units, 1, axis=0) * jnp.where(units[0], steps * mass, steps)[None]
         return expected, [
             *rows,
             Rows(

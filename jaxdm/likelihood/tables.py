@@ -1,6 +1,6 @@
 """A data set's signal in a fixed halo, tabulated over the mass once for all runs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -84,7 +84,7 @@ class SignalTable(eqx.Module):
     def shape(self, places: Places, row: Array, weights: Array) -> Array:
         """At the events, from four rows with these weights. It can be a little below zero."""
         flat, width = self.shapes.ravel().at, self.shapes.shape[1]
-        options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
         return total(
             factor
             * total(weights[k] * flat[column + (row + k) * width].get(**options) for k in range(4))
