@@ -80,7 +80,7 @@ def coverage() -> None:
                 SHARES[(i + 2 * j + number) % 3],
                 seed,
             )
-            for seed, ((i, mass), (j, events)) in enumerate(grid)
+            for seed, ((i, mass), (j, events)) in enumerate(grid, start=100 * (number + 1))
         ]
         one, two, cross_section, interval, alarms = np.transpose(rows)
         enough = [events >= 50 for _, (_, events) in grid]

@@ -207,6 +207,9 @@ def _sums(table: _Table, run: Run) -> tuple[Array, Array]:
 
 def _z(table: _Table, run: Run) -> Array:
     (score, _), (variance, _) = _sums(table, run)
+    # A faint signal's working model is fitted to the background's noise, which widens U.
+    faintness = run.backgrounds.known.sum() / jnp.maximum(run.excess.sum(), 1.0) ** 2
+    variance *= 1 + jnp.minimum(2 * faintness, 1.0)
     z = -score / jnp.sqrt(jnp.where(variance > 0, variance, jnp.inf))
     return jnp.where(variance > 0, z, jnp.nan)
 
