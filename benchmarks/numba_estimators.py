@@ -91,7 +91,9 @@ def _chi_square(p: tuple, q: tuple, ratio: float) -> float:
 @njit(forceinline=True, **_FAST)
 def _matched(light: tuple, heavy: tuple, cutoff: float, ratio: float) -> tuple:
     stretch = light[4] / heavy[4] * ratio**2
-    return _probes(light, cutoff * min(1.0, stretch)), _probes(heavy, cutoff * min(1.0, 1 / stretch))
+    return _probes(light, cutoff * min(1.0, stretch)), _probes(
+        heavy, cutoff * min(1.0, 1 / stretch)
+    )
 
 
 @njit(**_FAST)
