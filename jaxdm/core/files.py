@@ -8,9 +8,10 @@ import errno
 import io
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -109,7 +110,10 @@ def write_text(path: str | Path, text: str) -> None:
 
 def write_netcdf(path: str | Path, content: "xr.Dataset | xr.DataTree") -> None:
     buffer = io.BytesIO()
-    content.to_netcdf(buffer, engine="h5netcdf")
+    # While a Dask client is open, xarray would ask the cluster for a lock on the buffer, and fail.
+    dask = sys.modules.get("dask") if "distributed" in sys.modules else None
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        content.to_netcdf(buffer, engine="h5netcdf")
     write_bytes(path, buffer.getvalue())
 
 

@@ -115,7 +115,11 @@ def detectors_axis(detectors: Any) -> Axis:
     entries = _entries(detectors)
     if not entries or any(map(_is_detector, entries)):
         detectors = [detectors]
-    return axis("detectors", detectors, named_detectors, "+".join, can_be_labelled=True)
+
+    def check(setup: Any) -> dict[str, Detector]:
+        return named_detectors(getattr(setup, "detectors", setup))  # of an analysis file
+
+    return axis("detectors", detectors, check, "+".join, can_be_labelled=True)
 
 
 def windows_axis(windows: Any, names: Sequence[str]) -> Axis:

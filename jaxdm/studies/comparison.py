@@ -98,8 +98,7 @@ def _data(source: Any, options: Mapping[str, Any]) -> Data:
             "file with jaxdm.read_comparison first."
         )
     _require_only(options, _DATA_OPTIONS, "real data")
-
-    datasets = named_datasets(source)
+    datasets = named_datasets(getattr(source, "datasets", source))
 
     def setting(name: str, default: Any = None) -> Any:
         return options.get(name, getattr(source, name, default))

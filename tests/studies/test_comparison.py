@@ -201,6 +201,15 @@ def test_a_models_own_background_keeps_its_prior_where_none_is_declared(model_fi
     assert_allclose(found, 1e-44 * counts / 50 / 4, rtol=3e-3)
 
 
+def test_an_analysis_brings_its_own_halo_and_interaction():
+    data = {"ge": jaxdm.Dataset(jaxdm.Detector("Ge76", 1e3, (0, 40)), [3.0, 8.0])}
+    interaction = jaxdm.SpinIndependent(1, -0.7)
+    analysis = jaxdm.Analysis(data, jaxdm.halo_with_stream(), interaction=interaction)
+    result = compare(analysis, "uncertain-halo")
+    assert result.interaction == str(interaction)
+    assert "HaloMixture" in result.note.item()
+
+
 @pytest.mark.filterwarnings("ignore::jaxdm.JaxdmWarning")
 def test_binned_data_of_another_interaction_go_to_the_methods_that_take_them():
     neutron = jaxdm.SpinDependent(0, 1)

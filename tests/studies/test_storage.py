@@ -192,4 +192,5 @@ def test_the_files_of_format_1_still_open_and_resume(out):
     shutil.copytree(DATA / "study-v1.nc.checkpoint", out.with_name("study.nc.checkpoint"))
     result, kept = resume(jaxdm.read_study(DATA / "study-v1.toml"), out)
     assert kept == 1
+    result = result.sel(status=saved.status)  # later statuses come after these
     xr.testing.assert_allclose(result.sel(mass=25), saved.sel(mass=25), rtol=1e-12, atol=0)
