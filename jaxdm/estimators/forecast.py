@@ -285,7 +285,7 @@ def _covered_cross_section(
 ) -> tuple[Array, Array]:
     """The cross section that the projection reports, and its relative error with the mass's."""
     axis, mass = trial.nuclei.axis, jnp.asarray(wimp.mass, float)
-    weights, shifts = trial.cross_section_weights(trial.projector())
+    weights, shifts = trial.cross_section_weights()
     amount = weights @ trial.powers[:, 0]
 
     def logarithm(trial_mass: Array) -> Array:

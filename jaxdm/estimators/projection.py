@@ -178,7 +178,7 @@ def _tabulate(model: Model) -> _Table:
     def at(trial: Trial) -> _Table:
         known, projector = trial.backgrounds.known, trial.projector()
         score = trial.mass_weights(projector)[0]
-        amount, shifts = trial.cross_section_weights(projector)
+        amount, shifts = trial.cross_section_weights()
         weights, working = jnp.stack([score, amount]), trial.mean - known
         shifts = jnp.stack([trial.shifts(score[:, None])[:, 0], shifts])
         covariance = (weights * trial.mean[None]) @ weights.T + shifts @ shifts.T

@@ -37,9 +37,10 @@ _SEEN = 0.05
 """An energy counts as seen from this share of the peak efficiency, and an isotope from this share
 of its element's rate."""
 _RIDGE = 1e-8
-_BEND = 0.4
+_BEND, _BEND_OF_SUM = 0.4, 2.0
 """The second difference of η over the working halo, from knot to knot, at which it is held back.
-That matters only where hats hold few events."""
+That matters only where hats hold few events. The cross section rests on η at the threshold, which
+a dark disk bends sharply, so it is held back less."""
 _LIKELY_BEND, _LIKELY_BEND_OF_SUM = 0.2, 0.07
 """The second differences that the variances allow for: of contrasts, and of the cross section,
 in which the bends of a real halo mostly cancel. Both are set so that toys of few events cover."""
@@ -264,12 +265,14 @@ class Projector(NamedTuple):
     scale: Array
 
     @classmethod
-    def of(cls, signal: Array, backgrounds: Backgrounds, inverse_mean: Array) -> "Projector":
+    def of(
+        cls, signal: Array, backgrounds: Backgrounds, inverse_mean: Array, bend: float = _BEND
+    ) -> "Projector":
         columns = jnp.concatenate([signal, backgrounds.shapes], axis=1)
         known_to = jnp.where(backgrounds.free, 0.0, 1 / (backgrounds.errors**2 + 1e-20))
         weighted = columns * inverse_mean[:, None]
         hats = signal.shape[1]
-        bends = np.pad(_bends(hats), ((0, 0), (0, len(known_to)))) / _BEND
+        bends = np.pad(_bends(hats), ((0, 0), (0, len(known_to)))) / bend
         normal = columns.T @ weighted + bends.T @ bends + jnp.diag(jnp.pad(known_to, (hats, 0)))
         size = jnp.diag(normal)
         scale = jax.lax.rsqrt(jnp.where(size > 0, size, 1.0))
@@ -378,8 +381,9 @@ class Trial(NamedTuple):
         )
         return self.size * wanted
 
-    def cross_section_weights(self, projector: Projector) -> tuple[Array, Array]:
+    def cross_section_weights(self) -> tuple[Array, Array]:
         """Weights that estimate the sum of those parts, and their ``shifts``."""
         wanted = self.covered_hats()[:, None]
+        projector = Projector.of(self.hats, self.backgrounds, self.inverse_mean, _BEND_OF_SUM)
         weights = projector.estimators(wanted)
         return weights[:, 0], self.shifts(weights, wanted, _LIKELY_BEND_OF_SUM)[:, 0]
