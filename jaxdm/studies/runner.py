@@ -60,10 +60,10 @@ def run_study(
 
     Examples:
         >>> import jaxdm
-        >>> study = jaxdm.Study(masses=50, targets="Ge76", mass_sources="known", toys=300)
-        >>> result = jaxdm.run_study(study)
-        >>> abs(result.fp_deviation.item()) < 0.03
-        True
+        >>> known = {"masses": 50, "targets": "Ge76", "mass_sources": "known", "toys": 300}
+        >>> result = jaxdm.run_study(jaxdm.Study(background_fractions=0.2, **known))
+        >>> round(result.fp_deviation.item(), 1)  # unnoticed background raises |f_p|
+        0.1
     """
     if not isinstance(study, Study):
         raise InputError("Expected a jaxdm.Study. Read a file with jaxdm.read_study first.")
