@@ -132,7 +132,9 @@ def main() -> None:
         [results["halos"], results["halos-flexible"]], "estimator", data_vars="minimal"
     )
     for name, result in {"halos": halos, "backgrounds": results["backgrounds"]}.items():
-        save_figure(plot_comparison(result), IMAGES / f"compare-{name}.png")
+        # Without these the plot shows f_p, as the tables do.
+        shown = result.drop_vars([key for key in result.data_vars if "visible" in str(key)])
+        save_figure(plot_comparison(shown), IMAGES / f"compare-{name}.png")
     print_times()
     # The page recommends these two because they cover in every halo.
     coverage = halos["mass_coverage"].sel(estimator=["score", "projection"])
