@@ -266,7 +266,7 @@ class Projector(NamedTuple):
 
     @classmethod
     def of(
-        cls, signal: Array, backgrounds: Backgrounds, inverse_mean: Array, bend: float = _BEND
+        cls, signal: Array, backgrounds: Backgrounds, inverse_mean: Array, bend: Scalar = _BEND
     ) -> "Projector":
         columns = jnp.concatenate([signal, backgrounds.shapes], axis=1)
         known_to = jnp.where(backgrounds.free, 0.0, 1 / (backgrounds.errors**2 + 1e-20))
@@ -384,6 +384,8 @@ class Trial(NamedTuple):
     def cross_section_weights(self) -> tuple[Array, Array]:
         """Weights that estimate the sum of those parts, and their ``shifts``."""
         wanted = self.covered_hats()[:, None]
-        projector = Projector.of(self.hats, self.backgrounds, self.inverse_mean, _BEND_OF_SUM)
+        # With a handful of events, free hats only give a few of them huge weights.
+        bend = jnp.clip(self.events / (4 * FEW_EVENTS), _BEND, _BEND_OF_SUM)
+        projector = Projector.of(self.hats, self.backgrounds, self.inverse_mean, bend)
         weights = projector.estimators(wanted)
         return weights[:, 0], self.shifts(weights, wanted, _LIKELY_BEND_OF_SUM)[:, 0]

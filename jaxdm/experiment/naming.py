@@ -26,6 +26,14 @@ def named_detectors(items: Any) -> dict[str, Detector]:
     return {name: checked_detector(getattr(own, "detector", own)) for name, own in named.items()}
 
 
+def datasets_among(items: Any) -> dict[str, Dataset]:
+    """Those that are data sets, by the names of ``named_detectors``."""
+    if hasattr(items, "datasets"):
+        return dict(items.datasets)
+    named = _by_name(items, "detectors", "detector")
+    return {name: own for name, own in named.items() if isinstance(own, Dataset)}
+
+
 def _by_name(items: Any, attribute: str, what: str) -> dict[str, Any]:
     if isinstance(items, list | tuple) and len(items) == 1:
         return _by_name(items[0], attribute, what)

@@ -40,7 +40,7 @@ def even_edges(centres: Floats) -> Floats | None:
     if len(centres) < 2 or not is_even(np.diff(centres)):
         return None
     half = np.ptp(centres) / (len(centres) - 1) / 2
-    edges = np.linspace(centres[0] - half, centres[-1] + half, len(centres) + 1)
+    edges: Floats = np.linspace(centres[0] - half, centres[-1] + half, len(centres) + 1)
     if np.any(abs(edges[:-1] + half - centres) > 10 * _ROUNDING * half):
         return None
     # So that 0.15 − 0.05 is the 0.1 at which the user's window starts.

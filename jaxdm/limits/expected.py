@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxdm.core.errors import InputError, warn
+from jaxdm.core.errors import warn
 from jaxdm.core.progress import Progress
 from jaxdm.core.validation import Numbers
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
-from jaxdm.experiment.naming import named_datasets, named_detectors
+from jaxdm.experiment.naming import datasets_among, named_detectors
 from jaxdm.experiment.simulation import simulate
 from jaxdm.limits.exclusion import checked_confidence, pooled_limits
 from jaxdm.limits.gaps import require_single_events
@@ -101,10 +101,7 @@ def _as_datasets(given: Any) -> dict[str, Dataset]:
     """A detector alone is a batch of empty runs: nothing is fitted to a batch."""
     detectors = named_detectors(given)
     require_concrete(detectors)
-    try:
-        datasets = named_datasets(given)
-    except InputError:
-        datasets = {}
+    datasets = datasets_among(given)
     return {name: datasets.get(name) or Dataset.stack(own, [[]]) for name, own in detectors.items()}
 
 
