@@ -28,8 +28,8 @@ def named_detectors(items: Any) -> dict[str, Detector]:
 
 def datasets_among(items: Any) -> dict[str, Dataset]:
     """Those that are data sets, by the names of ``named_detectors``."""
-    if hasattr(items, "datasets"):
-        return dict(items.datasets)
+    if not items:
+        return {}
     named = _by_name(items, "detectors", "detector")
     return {name: own for name, own in named.items() if isinstance(own, Dataset)}
 

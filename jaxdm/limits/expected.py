@@ -99,9 +99,9 @@ def sensitivity(
 
 def _as_datasets(given: Any) -> dict[str, Dataset]:
     """A detector alone is a batch of empty runs: nothing is fitted to a batch."""
-    detectors = named_detectors(given)
+    detectors = named_detectors(getattr(given, "detectors", given))
     require_concrete(detectors)
-    datasets = datasets_among(given)
+    datasets = datasets_among(getattr(given, "datasets", given))
     return {name: datasets.get(name) or Dataset.stack(own, [[]]) for name, own in detectors.items()}
 
 

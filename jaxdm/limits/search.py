@@ -50,7 +50,8 @@ class Search:
     def checked(
         cls, datasets: Any, masses: Numbers | None, halo: Halo | None, interaction: Any
     ) -> "Search":
-        named, (halo, interaction) = named_datasets(datasets), assumed(datasets, halo, interaction)
+        halo, interaction = assumed(datasets, halo, interaction)
+        named = named_datasets(getattr(datasets, "datasets", datasets))
         require_concrete(named, masses, halo, interaction)
         if len(set(map(id, named.values()))) < len(named):
             raise InputError(
