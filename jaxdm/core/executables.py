@@ -69,9 +69,11 @@ class _Store:
         leaves, structure = jax.tree.flatten(arguments)
         types = [(np.shape(x), str(jax.typeof(x).dtype), jax.typeof(x).weak_type) for x in leaves]
         key, name = io.BytesIO(), (jitted.__module__, jitted.__qualname__, _quick.get())
+        pickler = _KeyPickler(key)
+        pickler.fast = True  # no memo, so equal parts give equal keys whether shared or not
         try:
-            _KeyPickler(key).dump((self.source, _environment(), name, static, structure, types))
-        except (pickle.PicklingError, AttributeError, TypeError):
+            pickler.dump((self.source, _environment(), name, static, structure, types))
+        except (pickle.PicklingError, AttributeError, TypeError, ValueError):
             return None
         # Named like JAX's entries, so that the folder's size limit covers these too.
         return self.folder / f"jaxdm-{hashlib.sha256(key.getvalue()).hexdigest()}-cache"
