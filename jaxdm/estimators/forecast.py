@@ -40,7 +40,7 @@ from jaxdm.experiment.dataset import warn_of_short_tables
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.naming import named_detectors
 from jaxdm.physics.backgrounds import Background, BackgroundSum
-from jaxdm.physics.halos import Halo, checked_halo
+from jaxdm.physics.halos import Halo, ShiftedMaxwellian, StandardHalo, checked_halo
 from jaxdm.physics.interactions import require_felt
 from jaxdm.physics.rates import checked_wimp, spectrum_scale
 from jaxdm.physics.wimp import Wimp
@@ -152,6 +152,7 @@ def forecast(
     require_felt(wimp.interaction, *(detector.target for detector in listed))
     if method == "projection":
         require_two_targets(listed, wimp.interaction)
+        _warn_of_features(halo)
     for detector in listed:
         warn_of_short_tables(detector)
     views = tuple(view_of(detector, bins=_BINS) for detector in listed)
@@ -169,6 +170,16 @@ def forecast(
             "wide an interval is lopsided, and often open above. Check it with toys."
         )
     return result
+
+
+def _warn_of_features(halo: Halo) -> None:
+    others = [w for w, part in halo.parts if not isinstance(part, StandardHalo | ShiftedMaxwellian)]
+    if not is_traced(others) and any(others):
+        warn(
+            "The forecast draws on every feature of this halo, such as a stream's step, while the "
+            "projection's weights assume a smooth one. Its real errors can be a third larger: "
+            "check with toys."
+        )
 
 
 def gains(

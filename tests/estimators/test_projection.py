@@ -74,7 +74,13 @@ def test_real_detectors_with_a_stream_cover_and_agree(real_toys):
     assert_covers(result.cross_section, 1e-44 * share_faster_than(slowest))
     assert 0.002 < np.mean(jaxdm.agreement(real_toys).p_value < 0.01) < 0.02
 
-    plan = jaxdm.forecast(real(), WIMP, HALO)
+
+def test_a_forecast_is_the_toys_scatter_and_doubts_a_stream():
+    with pytest.warns(JaxdmWarning, match="stream's step"):
+        jaxdm.forecast(real(), WIMP, HALO)
+    smooth = jaxdm.halo_with_stream(0)
+    plan = jaxdm.forecast(real(), WIMP, smooth)
+    result = jaxdm.reconstruct(toys(real(), halo=smooth), **PROJECTION)
     for error, found in [
         (plan.mass_error, result.mass),
         (plan.cross_section_error, result.cross_section),
