@@ -238,7 +238,7 @@ def sample_runs(
         generators = [np.random.default_rng([sampler.seed, run_numbers[r], c]) for r, c in padded]
         runs = np.array([run for run, _ in padded])
         values = [_start(solution, run, own) for run, own in zip(runs, generators, strict=True)]
-        values = jax.tree.map(lambda *leaves: np.stack(leaves), *values)
+        values = jax.tree.map(lambda *leaves: _rounded(np.stack(leaves)), *values)
         data, starts, variances, named = _begin((), setup, problem.events(runs), values)
         stage = functools.partial(_stage, (), setup, data)
         return Chains(stage, np.asarray(starts), np.asarray(variances), generators), named
@@ -269,6 +269,12 @@ def _start(solution: Solution, run: int, generator: np.random.Generator) -> dict
     if chosen == len(heights) - 1:
         return {name: column[run] for name, column in solution.parameters.items()}
     return {name: column[run, chosen] for name, column in solution.scan.items()}
+
+
+def _rounded(values: NDArray) -> NDArray:
+    """To five digits. A fit's last ones differ alone and in a batch, and chains magnify that."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.round(mantissa * 2**16), exponent - 16)
 
 
 def _inside(site: dict[str, Any], value: Array) -> Array:

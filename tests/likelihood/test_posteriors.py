@@ -48,12 +48,12 @@ def test_a_runs_draws_depend_only_on_the_seed_and_its_number(germanium, compilat
     batch = germanium(runs=3)
     together = sample_posteriors(batch, seed=5, keep_draws=True).draws["mass"]
     last = batch[2]
-    compilations.clear()
 
     def alone(seed, number):
         return sample_posteriors(last, seed=seed, run_numbers=number, keep_draws=True).draws["mass"]
 
     np.testing.assert_array_equal(alone(5, 2), together[2])
+    compilations.clear()  # a single run's best fit has its own compiled function
     assert not np.isin(alone(5, 1), together[2]).any()
     assert not np.isin(alone(6, 2), together[2]).any()
     assert compilations == []
