@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import jax
@@ -29,6 +30,15 @@ def _private_compilation_cache(tmp_path_factory):
         patch.setenv("JAXDM_CACHE_DIR", str(tmp_path_factory.mktemp("cache") / "jaxdm"))
         patch.delenv("JAXDM_NO_CACHE", raising=False)
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _few_memory_maps():
+    """Each compiled kernel is mapped on its own, and XLA aborts at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

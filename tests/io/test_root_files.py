@@ -67,7 +67,9 @@ def test_an_rntuple_is_a_tree(tmp_path):
 
 def test_a_branch_of_lists_is_refused(tmp_path):
     with uproot.recreate(tmp_path / "run.root") as file:
-        file.mktree("events", {"energy": ("f8", (2,))}).extend({"energy": np.ones((3, 2))})
+        file.mktree("events", {"energy": np.dtype(("f8", (2,)))}).extend(
+            {"energy": np.ones((3, 2))}
+        )
     with pytest.raises(InputError, match="one real number in each row"):
         read_events(tmp_path / "run.root")
 
