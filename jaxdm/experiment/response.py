@@ -109,9 +109,10 @@ class Response(eqx.Module):
     Examples:
         >>> import jaxdm
         >>> xenon = jaxdm.Detector("Xe", "1 tonne year", (4, 70), resolution=0.8, efficiency=0.5)
-        >>> signal = jaxdm.Response.of(xenon).signal(jaxdm.Wimp(50, 1e-45))
-        >>> print(f"{signal.total:.0f} events")
-        17 events
+        >>> wimp = jaxdm.Wimp(50, 1e-45)
+        >>> signal = jaxdm.Response.of(xenon).signal(wimp)
+        >>> print(f"{signal.total / jaxdm.expected_counts(xenon, wimp):.4f}")
+        1.0000
     """
 
     detector: Detector
