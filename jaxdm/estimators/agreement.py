@@ -169,7 +169,8 @@ def agreement(*datasets: Any, interaction: Interaction | None = None) -> Agreeme
 
     For each data set but one, the counts are weighted with its own signal times 1, v and v², less
     all that η or a background could mimic. Those sums U with their covariance V give χ² = UᵀV⁻¹U,
-    which is minimised over the mass.
+    which is minimised over the mass. For D data sets it has 3(D − 1) − 1 degrees of freedom. The
+    test is jaxdm's own, and docs/projection.md derives it.
 
     The test sees only what no other mass can mimic, and only at speeds that data sets share. So
     agreement is no proof: where windows hardly overlap, an exposure ten times too large passes.

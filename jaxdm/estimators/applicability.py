@@ -219,7 +219,7 @@ def resolution_bias(dataset: Dataset, *, interaction: Interaction | None = None)
     """Roughly the relative bias of |f_p|² that the detector's resolution causes in these data.
 
     It is T_0(smeared) / T_0(true) − 1 for an exponential spectrum with the events' mean energy, so
-    it needs no halo. The runs of a batch are pooled.
+    it needs no halo. T_0 is that of ``estimate_moment``. The runs of a batch are pooled.
     """
     detector, interaction = checked_dataset(dataset).detector, checked_interaction(interaction)
     if is_traced(dataset):

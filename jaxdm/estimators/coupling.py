@@ -311,7 +311,8 @@ def estimate_cross_section(
 
         σ = 4 μ_p² |f_p|² / π
 
-    It takes the arguments of ``estimate_coupling``, and any interaction.
+    μ_p is the reduced mass of WIMP and proton (arXiv:1103.4049). It takes the arguments of
+    ``estimate_coupling``, with masses in GeV. For another interaction, its S(Q) replaces A² F².
     """
     result = _at_mass(dataset, mass, mass_error, density, confidence, method, interaction)
     return result.cross_section

@@ -101,6 +101,9 @@ def check_errors(
     the masses, with the windows as they are (``matching="none"``), and |f_p|² with a mass from the
     same data. Of more targets, the lightest and the heaviest give the masses.
 
+    Autodiff gives σ² = Σ (∂/∂w)² over the events' weights w, and the closed forms are those of
+    arXiv:1103.4049, Appendix A. Masses are in GeV, ``density`` in GeV/cm³ and |f_p|² in GeV⁻⁴.
+
     The bootstrap gives every event a Poisson weight, draws a known mass within its error, and
     holds a declared background fixed. Its scatter is half the width of the central 68%.
 

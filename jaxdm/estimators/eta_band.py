@@ -69,11 +69,11 @@ def estimate_eta(
     density: float = LOCAL_DENSITY,
     interaction: Interaction | None = None,
 ) -> EtaBands:
-    """The cross section times η(v_min), from one run of any detectors.
+    """The cross section times η(v_min), in cm² s/km against km/s, from one run of any detectors.
 
     It is the least-squares solution of n − b = R(m) · ση in the projection's hat functions, over
     the speeds from which the events come. The bands hold at the one mass, whose own error is not
-    in them. ``jaxdm.plots.eta.plot_eta`` draws them.
+    in them. ``jaxdm.plots.eta.plot_eta`` draws them, and docs/projection.md defines the hats.
 
     Args:
         datasets: one or more, one by one, as a list or as a dict.

@@ -126,11 +126,12 @@ class Forecast(eqx.Module):
 def forecast(
     detectors: Any, wimp: Wimp, halo: Halo | None = None, *, method: str = "projection"
 ) -> Forecast:
-    """The errors of the mass and of the cross section that these detectors can expect.
+    """The 1σ errors of the mass (GeV) and of the cross section (cm²) that detectors can expect.
 
     With λ the expected counts, t = (∂λ/∂ln m)/λ, and w the part of t that the nuisance parameters
     cannot mimic, the error of ln m is 1/√(Σ t w λ). It is differentiable in every number of the
-    detectors, the WIMP and the halo, and works under ``jit`` and ``vmap``.
+    detectors, the WIMP and the halo, and works under ``jit`` and ``vmap``. docs/projection.md
+    derives it.
 
     Args:
         detectors: one, a list or a dict. A free background counts with its ``events``.

@@ -88,7 +88,8 @@ def estimate_mass(
     """The WIMP mass in GeV at which different targets see the same halo.
 
     A recoil of energy Q needs the speed α √Q, with α = √(m_N / 2μ²). Only at the true mass do the
-    targets' spectra, each divided by its A² F², give one function η of that speed.
+    targets' spectra, each divided by its A² F², give one function η of that speed. The projection
+    and the score are jaxdm's own: docs/projection.md and docs/score-method.md derive them.
 
     Args:
         datasets: two or more, one by one, as a list or as a dict; single runs or batches.
@@ -159,8 +160,9 @@ def mass_curve(
 ) -> MassCurve:
     """The curve from which ``estimate_mass`` takes its result, by default from 1 GeV to 10 TeV.
 
-    It is z = U / √V for the projection and the score, and χ² = Δᵀ C⁻¹ Δ for the paper's methods,
-    where Δ holds the differences between the two targets' moments and rates. ``masses`` are in GeV.
+    It is z = U / √V for the score, z = −U / √V for the projection, and χ² = Δᵀ C⁻¹ Δ for the
+    methods of Drees and Shan (arXiv:0803.4477), where Δ holds the differences between the two
+    targets' moments and rates, and C is their covariance. ``masses`` are in GeV.
     """
     chosen = mass_method(method, order, max_order, matching, confidence)
     runs = list(named_datasets(datasets).values())

@@ -75,6 +75,11 @@ def value_and_covariance(
 def propagate(function: Callable[..., Any], *datasets: Any) -> Propagated:
     """The value and the covariance of ``function(*datasets)``, a number or a list of numbers.
 
+        cov = Σ (∂f/∂w)(∂f/∂w)ᵀ var(w)
+
+    The sum runs over the events' weights w, each with a variance of 1 for a single event, and over
+    the sizes of the backgrounds that have an uncertainty.
+
     The function is written with JAX for one run. It may call jaxdm's estimators, or sum over
     ``dataset.weights`` itself. One that counts or picks events in another way has no error by
     autodiff, and is refused; under ``jit`` its error is NaN.

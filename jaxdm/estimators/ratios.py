@@ -37,7 +37,8 @@ def estimate_ratio(
     lies within 1 (at 1σ) of its least value. A ratio usually has a second solution: the status
     is ``separate_ranges`` if both lie ``within``, and the bounds then span both. It is
     ``at_boundary`` if the best value is an end of ``within``, or nothing in it is excluded. A
-    bound at an end of ``within`` is no bound from the data.
+    bound at an end of ``within`` is no bound from the data. The method is jaxdm's own: see
+    docs/projection.md.
 
     Args:
         datasets: two or more, better three, one by one, as a list or as a dict; runs or batches.

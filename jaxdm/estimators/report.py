@@ -201,7 +201,9 @@ def analyze(
 ) -> Report:
     """The projection's mass and cross section, the data's agreement, and other methods' results.
 
-    A method that cannot take the data is left out, with a note.
+    A method that cannot take the data is left out, with a note. ``estimate_mass``,
+    ``estimate_coupling`` and ``agreement`` give the equations and their sources. Masses are in GeV,
+    cross sections in cm², and the local ``density`` in GeV/cm³.
 
     Args:
         datasets: single runs of any detectors, one by one, as a list or as a dict by name. The

@@ -92,11 +92,15 @@ def background_sensitivity(
 ) -> Sensitivity:
     """The results after removing an assumed background, on top of any that is declared.
 
+    For each shape and fraction f, a data set of N events is given a further background of f·N
+    events, and is analysed again. Masses are in GeV, cross sections in cm², |f_p|² in GeV⁻⁴, and
+    ``density`` in GeV/cm³.
+
     Args:
         datasets: single runs; two targets or more unless the ``mass`` is given.
         fractions: the shares of each data set's observed events that are taken as background.
-        shapes: ``"exponential"`` (the paper's, with a scale of A^0.6 keV), ``"constant"``, or a
-            ``Background``, whose ``events`` the fraction replaces. A dict gives them names.
+        shapes: ``"exponential"`` (a scale of A^0.6 keV, as in arXiv:1103.4049), ``"constant"``, or
+            a ``Background``, whose ``events`` the fraction replaces. A dict gives them names.
         mass: a known mass in GeV for the couplings. Otherwise ``method`` finds it each time.
     """
     runs = {

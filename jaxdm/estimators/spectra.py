@@ -49,7 +49,8 @@ def expected_dataset(
 ) -> Dataset:
     """What ``simulate`` would give on average, with no noise: signal and background.
 
-    Its events are weighted, and estimators give their expected values and errors for it.
+    Its events are weighted, and estimators give their expected values and errors for it. It is the
+    ``spectrum_dataset`` of ``recorded_rate`` plus the declared and the ``undeclared`` backgrounds.
 
     Examples:
         >>> import jaxdm

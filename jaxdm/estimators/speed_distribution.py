@@ -143,9 +143,12 @@ def estimate_speed_distribution(
     *,
     interaction: Interaction | None = None,
 ) -> SpeedDistribution:
-    """f₁ and η at v = α √Q_s,n in each energy bin, less declared backgrounds.
+    """f₁ and η in s/km at v = α √Q_s,n in km/s, in each energy bin, less declared backgrounds.
 
         η = (2 N_m / α) r_n / F²(Q_s,n),    f₁ = 2 Q_s,n (d ln F²/dQ − k_n) η
+
+    Bin n's spectrum is taken as r_n exp(k_n (Q − Q_s,n)), and N_m = 1 / T_0 with the T_0 of
+    ``estimate_moment``. This is the estimator of Drees and Shan, arXiv:astro-ph/0703651.
 
     Args:
         mass: the WIMP mass in GeV, or an ``Estimate``, of which the value is used.

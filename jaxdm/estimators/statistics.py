@@ -87,7 +87,8 @@ def statistics(
     """k₁, Q_s,1, r(Q_min) and I_0 to I_max_order, with their covariance by autodiff.
 
     I_n = Σ Q^((n−1)/2) / (F² ε) over the events, with Q in keV (arXiv:1103.4049, Sec. 2). For
-    another ``interaction``, F² is its strength divided by A².
+    another ``interaction``, F² is its strength divided by A². The first bin's spectrum is taken as
+    an exponential, with the slope k₁ in 1/keV and the value r(Q_min) in events/keV.
     """
     interaction = check_dataset(dataset, interaction, needs_rate=True)
     order, label = whole_number("max_order", max_order), interaction_label(interaction)

@@ -368,7 +368,10 @@ def cumulative_counts(
     *,
     cells: int = CELLS,
 ) -> Array:
-    """The expected number of signal events from the threshold up to each measured energy (keV)."""
+    """The expected number of signal events from the threshold up to each measured energy (keV).
+
+    It is the integral of ``recorded_rate``, on a grid of so many ``cells``.
+    """
     energies = non_negative("Each energy (keV)", energies, scalar=False)
     cells = _checked_cells(cells)
     return _cumulative_counts(jnp.asarray(energies), *_checked(detector, wimp, halo), cells)
@@ -403,7 +406,10 @@ def signal_grid(detector: Detector, wimp: Wimp, halo: Halo) -> Array:
 def exposure_for(
     events: Scalar, detector: Detector, wimp: Wimp, halo: Halo | None = None
 ) -> Scalar:
-    """The exposure in kg·day at which the detector expects this many signal events."""
+    """The exposure in kg·day at which the detector expects this many signal events.
+
+    It is ``events`` over the ``expected_counts`` of 1 kg·day.
+    """
     events = positive("The number of signal events", events)
     counts = expected_counts(detector, wimp, halo)
     if is_traced(counts):

@@ -47,6 +47,9 @@ def simulate(
 ) -> Dataset:
     """Draw one run, or a batch of ``runs``, of signal and background.
 
+    The signal has a Poisson count with the mean ``expected_counts``, and energies in keV that
+    follow ``recorded_rate``. Each background adds an independent Poisson count of its own shape.
+
     Args:
         seed: a whole number or a JAX key. Run ``i`` is the same however many runs are drawn.
         undeclared: background that the analysis is not told about. The detector's declared

@@ -52,7 +52,8 @@ def fit(
     """The best fit and the posterior of one run of any number of data sets.
 
     The best fit maximises ``log_likelihood``, and the posterior is the priors times its
-    exponential. Masses are in GeV, cross sections in cm², and speeds in km/s.
+    exponential. Masses are in GeV, cross sections in cm², and speeds in km/s. The sampler is NUTS
+    (Hoffman and Gelman, arXiv:1111.4246).
 
     Args:
         datasets: of events or bins: one by one, as a list, or as a dict by name.

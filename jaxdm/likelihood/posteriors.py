@@ -109,7 +109,7 @@ def sample_posteriors(
 
     A run's random numbers depend only on ``seed`` and its entry in ``run_numbers``, which default
     to 0, 1, 2, … A run whose chains are bad keeps its numbers, with the status ``not_converged``.
-    The other arguments are those of ``fit``.
+    The other arguments, the sampler and the units (GeV, cm²) are those of ``fit``.
     """
     confidence = probability("The confidence", confidence)
     sampler = Sampler(seed, chains, warmup, draws, target_acceptance)

@@ -48,6 +48,11 @@ def upper_limits(
     background, and ignore a declared one. ``"poisson"`` counts the whole window, and subtracts a
     declared background by the CLs rule. ``"profile"`` fits the declared backgrounds, and excludes
     σ where q(σ) = 2 [ln L(best σ ≥ 0) − ln L(σ)] exceeds its critical value from toys at σ.
+    With no background, that is the construction of Feldman and Cousins (arXiv:physics/9711021).
+
+    The maximum gap solves C₀(x, μ) = confidence, where the largest gap expects x of the μ signal
+    events. Counting solves P(N ≤ n | s + b) / P(N ≤ n | b) = 1 − confidence for the signal s,
+    given n events and the background b.
 
     Args:
         datasets: one by one, as a list or as a dict; runs or batches. ``"profile"`` gives each its

@@ -173,14 +173,15 @@ def significance(
 
     At each mass q₀ = 2 [ln L(best σ ≥ 0) − ln L(0)], with the backgrounds profiled. If k of the
     background-only toys give as much, p = (k + 1) / (toys + 1): at the same mass for the local
-    value, and at any mass for the global one. So p is never 0.
+    value, and at any mass for the global one. So p is never 0. q₀ is the discovery statistic of
+    Cowan, Cranmer, Gross and Vitells (arXiv:1007.1727). The best σ is in cm².
 
     Args:
         datasets: one by one, as a list or as a dict; runs or batches. Each needs a background.
         *more: further data sets, then the masses if they are not given by name.
         masses: in GeV. By default 12 a decade, from the lightest within reach to 1 TeV.
-        halo: by default the standard one.
-        interaction: by default spin-independent, with equal couplings.
+        halo: by default the standard one, or that of an analysis file given as ``datasets``.
+        interaction: by default spin-independent, with equal couplings; or that file's.
         toys: 10,000 resolve 3.7σ.
         seed: fixes the toys.
         progress: show a bar; or a function of the work done and the work in all.

@@ -230,8 +230,8 @@ class TabulatedHalo(Halo):
 class HaloMixture(Halo):
     """Several halos, each holding a share of the WIMPs.
 
-    With ``fractions``, the density defaults to the components' mean. Without, each component
-    contributes its own density.
+    f₁ = Σ fraction · f₁ of each component. With ``fractions``, the density (GeV/cm³) defaults to
+    the components' mean. Without, each component contributes its own density.
     """
 
     components: tuple[Halo, ...]
@@ -305,7 +305,8 @@ def halo_with_dark_disk(
 ) -> HaloMixture:
     """The ``base`` halo with a ``share`` of its WIMPs in a disk that trails the Sun by ``lag``.
 
-    The disk is a ``Stream`` at that speed. ``lag`` and ``dispersion`` are in km/s.
+    f₁ = (1 − share) f_base + share f_disk, where the disk is a ``Stream`` at that speed. ``lag``
+    and ``dispersion`` are in km/s.
     """
     return halo_with_stream(share, lag, dispersion, base)
 

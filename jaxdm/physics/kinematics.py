@@ -25,7 +25,8 @@ def speed_factor(wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
 def min_speed(energy: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Array:
     """The lowest WIMP speed (km/s) that can give a recoil of this energy (keV).
 
-    v_min = √(m_N Q / 2μ²), with the masses in GeV and μ their reduced mass.
+    v_min = √(m_N Q / 2μ²), with the masses in GeV and μ their reduced mass (Lewin and Smith,
+    Astropart. Phys. 6 (1996) 87).
     """
     energy = without_unit("The energy (keV)", energy)
     return jnp.sqrt(speed_factor(wimp_mass, nucleus_mass) ** 2 * energy + _SPEED_FLOOR**2)
@@ -34,7 +35,8 @@ def min_speed(energy: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Arr
 def max_energy(speed: Numbers, wimp_mass: Numbers, nucleus_mass: Numbers) -> Numbers:
     """The highest recoil energy (keV) that a WIMP of this speed (km/s) can give.
 
-    Q_max = 2 μ² v² / m_N, with the masses in GeV and μ their reduced mass.
+    Q_max = 2 μ² v² / m_N, with the masses in GeV and μ their reduced mass (Lewin and Smith,
+    Astropart. Phys. 6 (1996) 87).
     """
     speed = without_unit("The speed (km/s)", speed)
     return (speed / speed_factor(wimp_mass, nucleus_mass)) ** 2

@@ -32,7 +32,7 @@ def acceptable_background(
     By a named criterion, no point passes at which most toys failed.
 
     Args:
-        criterion: ``"band"``, the paper's: the medians of the two bounds enclose the truth;
+        criterion: ``"band"``, as in arXiv:1103.4049: the two bounds' medians enclose the truth;
             ``"deviation"``: the median is off by at most ``limit`` (default 0.1);
             ``"coverage"``: the coverage is at least ``limit`` (default 0.5);
             or a function from the result to an array of true and false.

@@ -45,7 +45,8 @@ def compare(
     For real data the result goes by ``estimator``: ``mass_value``, ``mass_lower``, ``mass_upper``,
     ``mass_width`` and ``mass_status``, the same for ``fp2`` and ``cross_section``, ``seconds`` and
     ``note``. A method that cannot take the data has the status ``not_applicable``, and the reason
-    as its note. For a study it is that of ``run_study``, with ``seconds_per_toy``.
+    as its note. For a study it is that of ``run_study``, with ``seconds_per_toy``. Masses are in
+    GeV, cross sections in cm² and ``fp2`` in GeV⁻⁴; a width is (upper − lower) / value on data.
 
     Args:
         source: an ``Analysis``, data sets as a list or a dict by name, or a ``Study``.

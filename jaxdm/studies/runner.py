@@ -44,6 +44,7 @@ def run_study(
     """Run every point of the study. The toys depend only on the study, not on these arguments.
 
     The result holds ``QUANTITY_STATISTIC``, such as ``mass_coverage``, over the study's axes.
+    Masses are in GeV and cross sections in cm², as each variable's ``units`` says.
 
     Args:
         out: a NetCDF file for the result. Finished points are kept beside it until it is written,

@@ -72,7 +72,10 @@ class Reproduction:
 def reproduce(
     *, quick: bool = False, toys: int = 5000, seed: int = 0, progress: bool | Progress = False
 ) -> Reproduction:
-    """Simulate all of arXiv:1103.4049, or with ``quick`` only its headline points at 100 GeV."""
+    """Simulate all of arXiv:1103.4049, or with ``quick`` only its headline points at 100 GeV.
+
+    Each point has so many ``toys``. docs/validation.md gives the set-up and the results.
+    """
     masses = [setups.HEADLINE_MASS] if quick else setups.MASSES
     studies = {
         setup: setups.paper_study(setup, masses, fractions, toys, seed)
