@@ -22,7 +22,7 @@ test-lowest:
 	$(MAKE) VENV=$(LOWEST) $(LOWEST)/.created
 	"$(LOWEST)/bin/python" .ci/lowest.py > "$(LOWEST)/constraints.txt"
 	$(MAKE) test VENV=$(LOWEST) PIP_ARGS="--constraint $(LOWEST)/constraints.txt" \
-		PYTEST_ARGS="$(QUICK) $(OLD_LIBRARIES)"
+		PYTEST_ARGS="--optimised $(QUICK) $(OLD_LIBRARIES)"
 
 # Old libraries use what their own, newer dependencies have deprecated.
 OLD_LIBRARIES = -W ignore::DeprecationWarning -W ignore::FutureWarning

@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -12,6 +13,33 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile all code as users get it")
+
+
+def pytest_configure(config):
+    """Most tests compile for longer than they run, so by default XLA takes its quickest way."""
+    config.addinivalue_line("markers", "long_running: worth compiling with optimisation")
+    # Tracing makes so many short-lived objects that the collector would take a fifth of the time.
+    gc.set_threshold(50_000, 20, 20)
+    if config.getoption("optimised"):
+        return
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the commands that tests start
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+@pytest.fixture(autouse=True)
+def _optimised_if_long_running(request):
+    before = jax.config.read("jax_disable_most_optimizations")
+    if request.node.get_closest_marker("long_running"):
+        jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session")

@@ -23,6 +23,7 @@ def follow(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.long_running
 def test_the_limit_tutorial_finds_what_cdms_found(follow):
     """arXiv:1304.4279 has 8.6 GeV and 1.9e-41 cm²."""
     found = follow("limit")

@@ -202,6 +202,7 @@ def test_a_wimp_out_of_reach_gives_nothing():
     ),
     st.sampled_from(list(RESOLUTIONS.values())),
 )
+@pytest.mark.long_running
 def test_smeared_counts_are_stable_on_a_finer_grid(exponent, window, step, halo, terms):
     detector = xenon(window, stepped(window[0] + step), Resolution(*terms))
     arguments = detector, Wimp(10**exponent, 1e-44), halo

@@ -1,17 +1,8 @@
 """Set-ups that the tests share, because each new shape of model or data compiles for seconds."""
 
-import jax
 import pytest
 
 import jaxdm
-
-
-@pytest.fixture
-def quick_compilation():
-    """For a test that compiles a model of its own and then hardly runs it."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

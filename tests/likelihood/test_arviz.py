@@ -170,7 +170,7 @@ def test_chains_at_the_greatest_tree_depth_warn_and_progress_is_reported(germani
     assert max(reports) == (80, 80)
 
 
-def test_predictions_use_the_data_sets_that_observe_was_given(germanium, quick_compilation):
+def test_predictions_use_the_data_sets_that_observe_was_given(germanium):
     def halved(datasets, halo, priors):
         run = datasets["Ge76"]
         detector = run.detector.replace(exposure=run.detector.exposure / 2)

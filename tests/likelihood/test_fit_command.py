@@ -13,8 +13,6 @@ from jaxdm.io.fit_files import load_fit
 ROOT = Path(__file__).parents[2]
 CDMS = str(ROOT / "examples" / "cdms-si.toml")
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def run(*arguments):
     return CliRunner().invoke(main, ["fit", *map(str, arguments)])

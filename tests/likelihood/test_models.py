@@ -75,7 +75,7 @@ def test_free_halo_favours_no_mass():
     assert abs(below - 0.5) < 3 * np.sqrt(0.25 / runs)
 
 
-def test_uncertain_halo_adds_the_densitys_error_in_quadrature(quick_compilation):
+def test_uncertain_halo_adds_the_densitys_error_in_quadrature():
     halo = jaxdm.StandardHalo()
     run = noise_free("Ge76", halo, events=400)
     priors = {"mass": 40, "v0": halo.v0, "v_escape": halo.v_escape}
@@ -84,7 +84,7 @@ def test_uncertain_halo_adds_the_densitys_error_in_quadrature(quick_compilation)
     assert np.log(found.upper / found.lower) / 2 == pytest.approx(np.hypot(0.3, 0.05), rel=2e-3)
 
 
-def test_uncertain_halo_follows_v0_with_the_earth(quick_compilation):
+def test_uncertain_halo_follows_v0_with_the_earth():
     run = noise_free("Ge76", jaxdm.StandardHalo(v0=200, v_earth=212.6))
     priors = {"mass": 40, "v0": (150, 300)}
     result = jaxdm.fit(run, model="uncertain-halo", priors=priors, sample=False)
@@ -125,7 +125,7 @@ def test_slope_model_finds_the_slope():
     assert_recovers(result.parameters, 5e-3, mass=40, scale_Ge76=60, background_Ge76=500)
 
 
-def test_a_plain_numpyro_model_is_profiled_without_its_priors_shape(germanium, quick_compilation):
+def test_a_plain_numpyro_model_is_profiled_without_its_priors_shape(germanium):
     def plain(datasets, halo, priors):
         mass = numpyro.sample("mass", dist.LogNormal(np.log(5.0), 0.1))
         wimp = jaxdm.Wimp(mass, numpyro.sample("cross_section", dist.Uniform(0.0, 1e-38)))
@@ -144,7 +144,7 @@ def test_a_plain_numpyro_model_is_profiled_without_its_priors_shape(germanium, q
         np.testing.assert_allclose([found.lower, found.upper], [wanted.lower, wanted.upper], 2e-3)
 
 
-def test_models_in_two_threads_do_not_see_each_others_sites(quick_compilation):
+def test_models_in_two_threads_do_not_see_each_others_sites():
     both_inside = threading.Barrier(2)
     run = jaxdm.Dataset(jaxdm.Detector("Ge76", 1.0, (0, 100)), [])
 

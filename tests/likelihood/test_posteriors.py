@@ -37,6 +37,7 @@ def test_two_parameter_posterior_agrees_with_a_grid(germanium):
         np.testing.assert_allclose(shares, [0.1587, 0.5, 0.8413], atol=1.95 / np.sqrt(found.ess))
 
 
+@pytest.mark.long_running
 def test_simulation_based_calibration():
     ranks, found = calibrate(40)
     assert found.mass.ok.mean() >= 0.9
@@ -44,6 +45,7 @@ def test_simulation_based_calibration():
         assert stats.kstest(rank, "uniform").pvalue > 0.003
 
 
+@pytest.mark.long_running
 def test_a_runs_draws_depend_only_on_the_seed_and_its_number(germanium, compilations):
     batch = germanium(runs=3)
     together = sample_posteriors(batch, seed=5, keep_draws=True).draws["mass"]

@@ -9,8 +9,6 @@ from jaxdm import InputError, JaxdmWarning
 SPIN = jaxdm.SpinDependent(0, 1)
 WIMP = jaxdm.Wimp(40.0, 1e-40, SPIN)
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 @pytest.fixture(scope="module")
 def xenon():

@@ -160,6 +160,7 @@ def test_fine_bins_give_the_limit_of_the_events():
     assert_allclose(binned.cross_section, limits_of(data).cross_section, rtol=0.01)
 
 
+@pytest.mark.long_running
 def test_many_events_give_the_gaussian_limit_by_toys_by_formula_and_for_expected_data():
     detector = with_flat(1e6)
     energies = np.linspace(2, 50, 4001)

@@ -49,6 +49,7 @@ def test_cresst_iii_spin_dependent_against_the_collaboration(cresst, published_d
     assert_allclose(found.ratios[heavy], 1, rtol=0.15)
 
 
+@pytest.mark.long_running
 def test_lise_against_the_collaboration(lise):
     (gap, optimum), published = lise
     named = np.isin(gap.masses.round(2), [1.73, 4.48, 9.14, 14.71])

@@ -20,6 +20,7 @@ def run(*arguments):
     return CliRunner().invoke(main, ["reproduce", "--no-cache", *map(str, arguments)])
 
 
+@pytest.mark.long_running
 def test_headline_numbers():
     result = run("--quick", "--json")
     assert result.exit_code == 0, result.output
