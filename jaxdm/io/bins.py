@@ -11,6 +11,12 @@ from jaxdm.io.tables.table import Floats, Table
 _ROUNDING = 0.02
 """How far a printed edge or centre may be from its place, as a share of the bin's width."""
 _SIDES = ("low", "high")
+# How far a bin reaches below and above its point, in widths. Even bins would tile in any way.
+_REACHES: dict[str | None, tuple[tuple[float, float], ...]] = {
+    None: ((0.5, 0.5), (1, 1), (0, 1)),
+    "low": ((0, 1), (0, 2)),
+    "high": ((1, 0), (2, 0)),
+}
 
 
 class EdgeColumns(NamedTuple):
@@ -47,11 +53,11 @@ def even_edges(centres: Floats) -> Floats | None:
     return np.round(edges, 10 - int(np.log10(half)))
 
 
-def edges_from_widths(points: Floats, widths: Floats) -> Floats | None:
-    """For centres with whole or half widths, or lower edges with widths: whichever tiles."""
-    for below, above in ((0.5, 0.5), (1, 1), (0, 1)):
+def edges_from_widths(points: Floats, widths: Floats, side: str | None) -> Floats | None:
+    """For centres, or the edges on one ``side``, with whole or half widths: whichever tiles."""
+    for below, above in _REACHES[side]:
         low, high = points - below * widths, points + above * widths
-        if tiles(low, high):
+        if tiles(low, high) and low[0] >= -_ROUNDING * widths[0]:
             return np.append(low, high[-1])
     return None
 

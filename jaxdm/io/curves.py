@@ -210,14 +210,16 @@ def _in_bins(curve: Curve, x: Floats, order: NDArray[np.intp]) -> Curve:
 def _at_points(curve: Curve, x: Floats, axis: Request, order: NDArray[np.intp]) -> Curve:
     """One column of the axis may still give bins: with their widths, or by its name."""
     table, name = curve.table, curve.axis_name
+    side = edge_side(name) if curve.axis is ENERGY else None
     for column in table.numeric:
         other = table.names[column]
         if has_word(other, "width|binwidth") or re.match(r"(?:[dΔ]|delta_?)[EQ]\b", other):
             widths = in_units(table, name, axis, table.read([column])[0])
-            edges = bins.edges_from_widths(x, widths[order]) if len(widths) == len(x) else None
+            edges = (
+                bins.edges_from_widths(x, widths[order], side) if len(widths) == len(x) else None
+            )
             if edges is not None:
-                return replace(curve, edges=edges, points=None if edges[0] == x[0] else x)
-    side = edge_side(name) if curve.axis is ENERGY else None
+                return replace(curve, edges=edges, points=None if side or edges[0] == x[0] else x)
     if side is None and not has_word(name, "edges?"):
         return replace(curve, points=x)
     if side is None or not bins.is_even(np.diff(x)):

@@ -199,3 +199,21 @@ def test_edges_and_counts_in_two_files(saved):
     assert_array_equal(np.concatenate(read_spectrum(edges, value_file=counts)), EDGES + COUNTS)
     with pytest.raises(InputError, match=r"4 rows, but .* has 5"):
         read_spectrum(counts, value_file=edges)
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "width", "lowest"),
+    [
+        ("E_low,width", 1, 1, 1),
+        ("Emin [keV],dE", 1, 0.5, 1),
+        ("E_high,bin width", 2, 1, 1),
+        ("energy,width", 1.5, 1, 1),
+        ("energy,width", 0, 1, 0),
+    ],
+)
+def test_even_bins_with_widths_lie_where_their_column_says(tmp_path, header, first, width, lowest):
+    rows = "".join(f"{first + n},{width},{count}\n" for n, count in enumerate([58, 53, 30, 11]))
+    (tmp_path / "bins.csv").write_text(f"{header},counts\n{rows}")
+    edges, counts = read_spectrum(tmp_path / "bins.csv")
+    np.testing.assert_allclose(edges, lowest + np.arange(5))
+    assert list(counts) == [58, 53, 30, 11]

@@ -56,3 +56,10 @@ def test_saved_limits_can_be_overlaid_and_a_batch_names_its_runs(tmp_path):
     assert (last["run"], last["mass_GeV"], last["cross_section_cm2"]) == ("1", "100.0", "4e-45")
     with pytest.raises(InputError, match="not one run's"):
         read_limit_curve(tmp_path / "all.csv")
+
+
+@pytest.mark.parametrize("comment", ["LHC at 13 TeV, 139 fb", "a 10MeV mediator"])
+def test_a_quantity_in_a_comment_is_no_unit_of_the_curve(tmp_path, comment):
+    (tmp_path / "curve.csv").write_text(f"# {comment}\nmass,sigma\n10,1e-42\n100,2e-45\n")
+    masses, values = read_limit_curve(tmp_path / "curve.csv")
+    assert (list(masses), list(values)) == ([10, 100], [1e-42, 2e-45])
