@@ -201,7 +201,9 @@ def _print_json(
     first = limits or band
     assert first is not None
     settings = first.settings or (band and band.settings)
-    failures = {"failed_toys": (band or first).failed_toys}
+    failures = {
+        "failed_toys": first.failed_toys + (band.failed_toys if band and band is not first else 0)
+    }
     print_json(
         {
             "masses": first.masses,

@@ -6,18 +6,27 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, warn
 from jaxdm.core.names import unused_name
 from jaxdm.experiment.dataset import Dataset, checked_dataset
 from jaxdm.experiment.detector import Detector, checked_detector
 from jaxdm.physics.halos import StandardHalo
 from jaxdm.physics.interactions import SpinIndependent
 
+_REPEATED = "A data set is given twice, which doubles its exposure. Give it once."
 
-def named_datasets(items: Any) -> dict[str, Dataset]:
+
+def named_datasets(items: Any, *, refuses_repeats: bool = False) -> dict[str, Dataset]:
     """Data sets by name. Those without one are called after their targets: Ge76, Ge76_2, …"""
     named = _by_name(items, "datasets", "data set")
-    return {name: checked_dataset(own, takes_bins=True) for name, own in named.items()}
+    named = {name: checked_dataset(own, takes_bins=True) for name, own in named.items()}
+    # An expected spectrum can stand for two like detectors.
+    recorded = [id(own) for own in named.values() if own.variances is None or refuses_repeats]
+    if len(set(recorded)) < len(recorded):
+        if refuses_repeats:
+            raise InputError(_REPEATED)
+        warn(_REPEATED)
+    return named
 
 
 def named_detectors(items: Any) -> dict[str, Detector]:

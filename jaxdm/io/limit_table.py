@@ -14,7 +14,7 @@ from jaxdm.io.columns import Request, choose_columns
 from jaxdm.io.encodings import first_bytes
 from jaxdm.io.quantities import Quantity
 from jaxdm.io.tables import choose_table, open_tables
-from jaxdm.limits.results import ExpectedLimits, UpperLimits, require_same_masses
+from jaxdm.limits.results import ExpectedLimits, UpperLimits, require_own_band, require_same_masses
 
 _MASS = Quantity("mass", r"mass(?:es)?|m|mchi|mdm|mwimp|mx")
 _CROSS_SECTION = Quantity("cross section", r"cross|sigma|σ|xs|xsec|limit|ul", option="value_")
@@ -51,6 +51,7 @@ def write_limits(
         if np.ndim(limits.cross_section) > 1:
             later["run"] = np.arange(len(limits))[:, None]
     if expected is not None:
+        require_own_band(limits, expected)
         require_same_masses(limits, expected)
         later |= {f"expected_{key}_cm2": values for key, values in expected.columns().items()}
     toys = limits.settings or (expected and expected.settings)
@@ -134,7 +135,8 @@ def _own_curve(path: str | Path) -> tuple[NDArray[np.float64], NDArray[np.float6
 
 def _stated(path: str | Path, units: dict[str, float], name: str, notes: str) -> str | None:
     """The unit that a column's name states, or else the rest of the file."""
-    for text in (name, notes):
+    # In a comment, a unit after a number is that number's, as in "LHC at 13 TeV".
+    for text in (name, re.sub(r"(?i)(?<![^\W_])\d+\s?(?:[MGT]eV|[pfz]b)\b", "", notes)):
         plain = re.sub(r"\\(?:mathrm|text|rm)|[${}^*]", "", text).replace("²", "2")
         stated = [own for own in units if re.search(rf"(?i)(?<![a-z]){own}(?![a-z])", plain)]
         if len(stated) > 1:

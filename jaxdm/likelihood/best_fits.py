@@ -82,8 +82,9 @@ class WimpEstimates(eqx.Module):
 class BestFit(WimpEstimates):
     """Scalars for one run, arrays for a batch. An open bound is 0 or ``inf``.
 
-    ``log_likelihood`` is ln L at the best fit with the constraint terms, and ``gain`` is
-    2 Δ ln L over the fit with no WIMP. ``p_value`` is the goodness of fit, and the events go by
+    ``log_likelihood`` is ln L at the best fit. Its constraints are normalised densities, so it
+    differs by a constant from ``jaxdm.log_likelihood``. ``gain`` is 2 Δ ln L over the fit with no
+    WIMP. ``p_value`` is the goodness of fit, and the events go by
     the data sets' names.
     """
 
@@ -148,8 +149,9 @@ def best_fit(
     with progress_reporter(progress, "Best fits") as report:
         problem = make_problem(datasets, model, halo, priors, background, interaction)
         best, _ = fit_problem(problem, confidence, toys, seed, report)
-    if not (problem.batch_shape or problem.is_traced):
-        for doubt in doubts(problem, best):
+    if not problem.is_traced:
+        found = table_doubts(problem, best.mass.value)
+        for doubt in found if problem.batch_shape else doubts(problem, best):
             warn(doubt)
     return best
 
@@ -216,15 +218,7 @@ def doubts(problem: Problem, best: BestFit) -> list[str]:
             "numbers mean little. Check the exposures, efficiencies and energy units, the declared "
             "backgrounds, the halo, and the ranges of the priors."
         )
-    tables = zip(problem.setup.tables, best.observed_events.values(), strict=False)
-    if np.isfinite(best.mass.value) and any(
-        own.roughness(best.mass.value) * np.sqrt(events) > _ROUGHEST for own, events in tables
-    ):
-        found.append(
-            "The spectrum changes too fast with the mass for the fit's table, as for a cold stream "
-            "or a WIMP that barely reaches the window. Fit again with a narrower range of masses "
-            f"around {best.mass.value:.3g} GeV, which makes the table finer."
-        )
+    found += table_doubts(problem, best.mass.value)
     if best.is_weak:
         found.append(
             f"The signal is weak (2 Δ ln L = {best.gain:.2g} over no WIMP): background alone often "
@@ -232,6 +226,21 @@ def doubts(problem: Problem, best: BestFit) -> list[str]:
             "and set a limit with jaxdm.upper_limits (the commands significance and limit)."
         )
     return found
+
+
+def table_doubts(problem: Problem, masses: Numbers) -> list[str]:
+    """Whether the tables are too coarse at the best mass; for a batch, at the median one."""
+    masses = np.ravel(masses)[np.isfinite(np.ravel(masses))]
+    if not masses.size or not any(
+        table.roughness(np.median(masses)) * np.sqrt(np.mean(dataset.count)) > _ROUGHEST
+        for table, dataset in zip(problem.setup.tables, problem.datasets.values(), strict=False)
+    ):
+        return []
+    return [
+        "The spectrum changes too fast with the mass for the fit's table, as for a cold stream or "
+        "a WIMP that barely reaches the window. Fit again with a narrower range of masses around "
+        "the best one, which makes the table finer."
+    ]
 
 
 def _unrecordable(name: str, dataset: Dataset) -> list[str]:

@@ -1,14 +1,12 @@
-"""The profile likelihood of any NumPyro model, by BFGS in a trust region, inside a box."""
+"""The profile likelihood of any NumPyro model."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array
 
 from jaxdm.core.correlated import total
@@ -16,10 +14,11 @@ from jaxdm.experiment.dataset import Dataset
 from jaxdm.likelihood.coordinates import CROSS_SECTION, MASS, unwrapped
 from jaxdm.likelihood.density import signal_spectrum
 from jaxdm.likelihood.goodness import Rows, rows_of_bins
+from jaxdm.likelihood.minimise import LARGEST_STEP, box_step, minimise, solve_free
 from jaxdm.likelihood.pieces import CELLS
 from jaxdm.likelihood.priors import WIMP_PARAMETERS
 from jaxdm.likelihood.problem import Run, Sites, log_density, named_values, value_and_gradient
-from jaxdm.likelihood.search import Point, Request, Surface, choose, coupling_shift
+from jaxdm.likelihood.search import NO_SENSITIVITY, Point, Request, Surface, choose, coupling_shift
 from jaxdm.likelihood.tables import REFERENCE
 from jaxdm.physics.wimp import Wimp
 
@@ -27,12 +26,6 @@ from jaxdm.physics.wimp import Wimp
 _FINE, _MEDIUM, _ROUGH = 3e-6, 1e-4, 1e-2
 _SCATTERED_STARTS, _SCATTERED_STARTS_PER_MASS = 16, 4
 _FINE_EDGES = 128
-Objective: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
-"""The value, the gradient, and one more number to keep."""
-
-LARGEST_STEP = 2.0
-_SMALLEST_STEP = 1e-8
-_ROUNDS_PER_DIMENSION = 40
 
 
 class ModelSurface(Surface):
@@ -42,6 +35,7 @@ class ModelSurface(Surface):
     masses: int = eqx.field(static=True)
     ranges: Array
     is_flexible = True
+    may_measure_mass = True
 
     def __init__(self, run: Run) -> None:
         self.run, self.masses, self.ranges = run, run.setup.plan.masses, run.setup.ranges
@@ -88,7 +82,7 @@ class ModelSurface(Surface):
                 signal_spectrum(d, wimp, setup.halo, CELLS) for d in self.run.datasets.values()
             )
             sensitivity = total(signal.total for signal in signals) / REFERENCE
-        logarithm = jnp.log(jnp.maximum(jnp.nan_to_num(sensitivity), 1e-100))
+        logarithm = jnp.log(jnp.maximum(jnp.nan_to_num(sensitivity), NO_SENSITIVITY))
         return jnp.asarray(layout.gauge_penalty(parts) - value), logarithm
 
     def at(self, request: Request, start: Point) -> Point:
@@ -238,102 +232,3 @@ def _misses(site: dict[str, Any]) -> Array:
     if not isinstance(prior, dist.Normal):
         return jnp.zeros(0)
     return jnp.ravel((prior.loc - value) / prior.scale)
-
-
-class Minimum(NamedTuple):
-    point: Array
-    value: Array
-    gradient: Array
-    extra: Array
-    hessian: Array
-    converged: Array
-
-
-def minimise(
-    objective: Objective,
-    start: Array,
-    box: tuple[Array, Array],
-    hessian: Array,
-    tolerance: Callable[[Array], Any],
-    aim: Callable[[Array, Array], Array] = lambda point, extra: point,
-) -> Minimum:
-    """Descend until the value is expected to fall by less than ``tolerance(value)``.
-
-    ``aim`` may move the start once the objective's extra number is known there. A start with an
-    infinite value stays. The objective is called in one place, and so compiled once.
-    """
-    lower, upper = box
-
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        here, step, gain, radius, rounds = state
-        trial = jnp.clip(here.point + step, lower, upper)
-        value, gradient, extra = objective(trial)
-        usable = jnp.isfinite(value + gradient.sum())
-        value, gradient = jnp.where(usable, value, jnp.inf), jnp.where(usable, gradient, 0.0)
-        is_first, fall, length = jnp.isinf(here.value), here.value - value, jnp.abs(step).max()
-        learns = ~is_first & (fall > -10 * (1 + gain))
-        hessian = jnp.where(
-            learns, _bfgs(here.hessian, step, gradient - here.gradient), here.hessian
-        )
-        grown = jnp.minimum(jnp.maximum(radius, 3 * length), LARGEST_STEP)
-        radius = jnp.where(is_first | (fall > 0.1 * gain), grown, length / 3)
-        point, value, gradient, extra = choose(
-            is_first | (fall > 0), (trial, value, gradient, extra), here[:4]
-        )
-        low, high = lower - point, upper - point
-        step = box_step(hessian, gradient, jnp.maximum(low, -radius), jnp.minimum(high, radius))
-        change = hessian @ step
-        gain, goal = -step @ (gradient + change / 2), tolerance(value)
-        # A Hessian that is too large promises little gain, so the slope must be small as well.
-        steepest = jnp.abs(jnp.clip(-gradient, 1e3 * low, 1e3 * high)).max()
-        done = ((gain < goal) & (steepest**2 < 30 * goal)) | (radius < _SMALLEST_STEP)
-        last = jnp.clip(point + step, lower, upper), value - gain, gradient + change
-        found = Minimum(*choose(done, last, (point, value, gradient)), extra, hessian, done)
-        aimed = jnp.clip(aim(point, extra), lower, upper)
-        moves = (rounds == 0) & jnp.any(aimed != point)
-        found = choose(moves, here._replace(point=aimed), found)
-        found = found._replace(converged=found.converged | (jnp.isinf(value) & ~moves))
-        return found, jnp.where(moves, 0.0, step), gain, radius, rounds + 1
-
-    zero, nothing = jnp.zeros(()), jnp.zeros_like(start)
-    first = Minimum(start, zero + jnp.inf, nothing, zero, hessian, jnp.asarray(False))
-    return jax.lax.while_loop(
-        lambda state: ~state[0].converged & (state[4] < _ROUNDS_PER_DIMENSION * len(start)),
-        advance,
-        (first, nothing, zero, zero + LARGEST_STEP, jnp.zeros((), int)),
-    )[0]
-
-
-def box_step(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
-    """A step from ``low`` to ``high`` down the quadratic model, sliding along walls it meets."""
-
-    def slide(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        step, pinned, _ = state
-        move = -solve_free(hessian, gradient + hessian @ step, ~pinned)
-        wall = jnp.where(move > 0, high, low)
-        room = jnp.where(move != 0, (wall - step) / move, 1.0)
-        share = jnp.minimum(room.min(), 1.0)
-        hit = (room <= share) & (share < 1)
-        return jnp.where(hit, wall, step + share * move), pinned | hit, hit.any()
-
-    pinned = (low == high) | ((low == 0) & (gradient > 0)) | ((high == 0) & (gradient < 0))
-    first = jnp.clip(0.0, low, high), pinned, jnp.asarray(True)
-    return jax.lax.while_loop(lambda state: state[2], slide, first)[0]
-
-
-def solve_free(hessian: Array, vector: Array, free: Array) -> Array:
-    """The solution among the free coordinates, with the others at zero."""
-    identity = np.eye(len(vector))
-    # The factor keeps the matrix invertible along directions that the data leave flat.
-    matrix = jnp.where(free[:, None] & free[None, :], hessian, identity) * (1 + 1e-10 * identity)
-    return jnp.nan_to_num(cho_solve(cho_factor(matrix), jnp.where(free, vector, 0.0)))
-
-
-def _bfgs(hessian: Array, step: Array, difference: Array) -> Array:
-    """The update with Powell's damping, which keeps the matrix positive definite."""
-    expected = hessian @ step
-    modelled, seen = step @ expected, step @ difference
-    weight = jnp.where(seen < 0.2 * modelled, 0.8 * modelled / (modelled - seen), 1.0)
-    mixed = weight * difference + (1 - weight) * expected
-    change = jnp.outer(mixed, mixed) / (step @ mixed) - jnp.outer(expected, expected) / modelled
-    return jnp.where(modelled > 1e-30, hessian + change, hessian)

@@ -24,12 +24,18 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxdm.core.correlated import total
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import Numbers, probability, whole_number
-from jaxdm.likelihood.best_fits import USUAL_INTERACTION, WimpEstimates, has_fp2, interaction_label
+from jaxdm.likelihood.best_fits import (
+    USUAL_INTERACTION,
+    WimpEstimates,
+    has_fp2,
+    interaction_label,
+    table_doubts,
+)
 from jaxdm.likelihood.compiling import compiled
 from jaxdm.likelihood.coordinates import CROSS_SECTION, ends_of, unwrapped
 from jaxdm.likelihood.diagnostics import crowded_edges, diagnose
@@ -131,6 +137,13 @@ def sample_posteriors(
         blank = {name: np.full(x.shape, np.nan) for name, x in kept[0].items()}
         rows = [row if row.draws else replace(row, draws=blank) for row in rows]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    for doubt in table_doubts(problem, stacked.mass.value):
+        warn(doubt)
+    if not problem.batch_shape and stacked.at_prior_edge[0]:
+        warn(
+            "The posterior reaches the end of a prior's range, so its median and interval change "
+            "with that end. State the prior with the result; jaxdm.fit says which it is."
+        )
     return stacked if problem.batch_shape else stacked[0]
 
 

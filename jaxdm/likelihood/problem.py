@@ -218,7 +218,8 @@ def make_problem(
         raise unknown_name("treatment of background", background, _BACKGROUND_MODES)
     model, halo, declared = checked_model(model), checked_halo(halo), by_name(datasets)
     interaction = checked_interaction(interaction, *declared.values())
-    batch_shape, given = _batch_shape(declared), _checked_priors(priors)
+    of_file = getattr(datasets[0], "priors", None)
+    batch_shape, given = _batch_shape(declared), _checked_priors(of_file) | _checked_priors(priors)
     names, fitted = tuple(declared), [_as_fitted(own, background) for own in declared.values()]
     fitted, halo, interaction, given = no_derivative(
         (fitted, halo, interaction, given), _NO_GRADIENT

@@ -23,6 +23,8 @@ Tree = TypeVar("Tree")
 
 NO_GAIN = 1e-3
 """A WIMP that lowers −ln L by less than this is no better than none."""
+NO_SENSITIVITY = 1e-100
+"""Events per cm² that stand for none, so that a point's logarithm and slopes stay finite."""
 _NO_WIMP = math.log(1e-90)
 _DIPS, _ARCS, _FAINT_MASSES = 3, 3, 6
 _MOST_STEPS, _MOST_PASSES = 60, 5
@@ -77,7 +79,7 @@ class Request(NamedTuple):
     """The logarithm of the cross section, less ``tilt`` times ``coupling_shift``; NaN frees it."""
     tilt: Numbers = 0.0
     frees_mass: Numbers = 0.0
-    """A wish that only a flexible surface grants."""
+    """A surface that is not flexible grants this wish only where there is no WIMP."""
     lifts_floor: Numbers = 0.0
     """Whether the cross section may fall below its range."""
     scan_step: Numbers = -1.0
@@ -92,6 +94,8 @@ class Surface(eqx.Module):
     masses: eqx.AbstractVar[int]
     """In the scan; 1 for a fixed mass."""
     is_flexible: eqx.AbstractClassVar[bool]
+    may_measure_mass: eqx.AbstractVar[bool]
+    """Whether −ln L can depend on the mass even with no WIMP."""
     ranges: eqx.AbstractVar[Array]
     """[logarithm of the mass and of the cross section, lower and upper end]"""
 
@@ -153,7 +157,7 @@ def _tasks(surface: Surface) -> _Task:
     ends = [(sign, tilt) for tilt in (0.0, 1.0) for sign in (-1.0, 1.0)]
     tasks = [
         *(_Task(_Kind.SCAN, n) for n in range(surface.masses)),
-        _Task(_Kind.NO_WIMP),
+        *(_Task(_Kind.NO_WIMP, n) for n in range(1 + (varies and surface.may_measure_mass))),
         *(_Task(_Kind.FAINT, n) for n in range(_FAINT_MASSES if varies else 1)),
         *(_Task(_Kind.DESCENT, n) for n in range(-1, _DIPS if varies else 1)),
         *(_Task(_Kind.MASS_BOUND, 0, sign) for sign in (-1.0, 1.0)),
@@ -204,6 +208,7 @@ class _Table(NamedTuple):
 
     @property
     def without_wimp(self) -> Array:
+        """At the heaviest mass, so a measured mass is searched for and bounded like a signal."""
         point = self.of(_Kind.NO_WIMP).pick(0)
         # The slope in ln σ counts the events that even this faint a WIMP has to explain.
         return jnp.where(point.cross_section_slope < -1e-5, jnp.inf, point.value)
@@ -285,15 +290,19 @@ def _summary(table: _Table) -> Found:
     )
     between = (scan.log_mass > masses.log_mass[0]) & (scan.log_mass < masses.log_mass[1])
     ends = Point(jnp.concatenate([masses.row, strengths.row]))
-    has_gain = best.value < table.without_wimp - NO_GAIN
+    without_wimp = jnp.where(
+        jnp.isinf(table.without_wimp), jnp.inf, table.of(_Kind.NO_WIMP).value.min()
+    )
+    has_gain = best.value < without_wimp - NO_GAIN
+    is_forced = (without_wimp < table.without_wimp - NO_GAIN) & (best.value > without_wimp + 0.5)
     return Found(
         best,
-        table.without_wimp,
+        without_wimp,
         bounds,
         ends,
         scan,
         separate=jnp.any(between & (scan.value > table.level + 0.05)),
-        hidden_signal=table.of(_Kind.FAINT).value.min() < table.without_wimp - 2,
+        hidden_signal=is_forced | (table.of(_Kind.FAINT).value.min() < without_wimp - 2),
         settled=ends.settled.all() & ((best.settled > 0) | ~has_gain) & ~table.has_deeper_point,
     )
 
@@ -359,8 +368,11 @@ def _scan(table: _Table, task: _Task, passes: Array) -> _Walk:
 
 
 def _no_wimp(table: _Table, task: _Task, passes: Array) -> _Walk:
-    request = Request(table.surface.ranges[0, 1], _NO_WIMP)
-    return _walk(request, table.surface.first_point(), passes == 0)
+    """At the heaviest mass; number 1 goes on from there to the mass that is measured."""
+    again, heaviest = task.number > 0, table.of(_Kind.NO_WIMP).pick(0)
+    request = Request(table.surface.ranges[0, 1], _NO_WIMP, frees_mass=1.0 * again)
+    start = choose(again, heaviest, table.surface.first_point())
+    return _walk(request, start, (passes == 0) & (~again | jnp.isfinite(table.without_wimp)))
 
 
 def _faint(table: _Table, task: _Task, passes: Array) -> _Walk:

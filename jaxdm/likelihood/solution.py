@@ -24,7 +24,7 @@ from jaxdm.likelihood.model_surface import ModelSurface
 from jaxdm.likelihood.models import MASS_PRIOR
 from jaxdm.likelihood.priors import WIMP_PARAMETERS, LogNormal, Normal, unchecked
 from jaxdm.likelihood.problem import Events, Problem, Run, Setup
-from jaxdm.likelihood.search import NO_GAIN, Found, Point, Request, search
+from jaxdm.likelihood.search import NO_GAIN, NO_SENSITIVITY, Found, Point, Request, search
 from jaxdm.likelihood.table_surface import TableSurface
 from jaxdm.physics.wimp import Wimp
 
@@ -159,7 +159,8 @@ def _status(setup: Setup, found: Found, valid: Array, gain: Array, chance: Numbe
     best, ranges = found.best, setup.ranges
     place = jnp.array([best.log_mass, best.log_cross_section])[:, None]
     on_wall = (jnp.abs(place - ranges) < 1e-6) & (ranges[:, :1] < ranges[:, 1:])
-    is_unreached = jnp.isinf(found.scan.value).all() | (found.scan.log_sensitivity.max() < -200)
+    is_blind = found.scan.log_sensitivity.max() < math.log(1e13 * NO_SENSITIVITY)
+    is_unreached = jnp.isinf(found.scan.value).all() | is_blind
     no_signal = ~(gain >= NO_GAIN)
     # A range that the user has narrowed is a likelier cause of a bad fit than the data are.
     narrowed = np.array([1, -1]) * (ranges[0] - np.log([MASS_PRIOR.low, MASS_PRIOR.high])) > 1e-6

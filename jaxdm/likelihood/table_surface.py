@@ -16,7 +16,7 @@ from jaxdm.likelihood.density import background_parameters, background_spectrum
 from jaxdm.likelihood.goodness import Rows, rows_of_bins
 from jaxdm.likelihood.priors import Fixed, Normal, Prior
 from jaxdm.likelihood.problem import Run
-from jaxdm.likelihood.search import Point, Request, Surface, coupling_shift
+from jaxdm.likelihood.search import NO_SENSITIVITY, Point, Request, Surface, coupling_shift
 from jaxdm.likelihood.tables import Places, SignalTable
 
 # Goodness of fit chooses its bins among every so many edges of a table of events.
@@ -40,6 +40,7 @@ class TableSurface(Surface):
     ranges: Array
     parts: tuple[_Part, ...]
     known_mass: Constraint
+    may_measure_mass: bool = eqx.field(static=True)
     constant: Array
     is_flexible = False
 
@@ -57,6 +58,7 @@ class TableSurface(Surface):
             parts.append(_Part(dataset, own.table, own.places, terms, tuple(declared)))
         self.parts = tuple(parts)
         self.known_mass = _constraint(priors.get("known_mass"))
+        self.may_measure_mass = "known_mass" in priors
         normals = (p for name, p in priors.items() if isinstance(p, Normal))
         self.constant = sum(map(_log_normalisation, normals), jnp.zeros(()))
 
@@ -74,6 +76,10 @@ class TableSurface(Surface):
         return tuple(tuple(next(sizes) for _ in part.parameters) for part in self.parts)
 
     def at(self, request: Request, start: Point) -> Point:
+        if self.may_measure_mass:
+            measured = jnp.clip(jnp.log(self.known_mass.measured), *self.ranges[0])
+            chosen = jnp.where(request.frees_mass > 0, measured, request.log_mass)
+            request = request._replace(log_mass=chosen)
         stencil = self.parts[0].table.stencil(request.log_mass)
         events, growths = zip(*(part.table.events(stencil) for part in self.parts), strict=True)
         sensitivity = total(events)
@@ -109,7 +115,7 @@ class TableSurface(Surface):
             tension * (mass - known.measured) / 2 - found.log_likelihood - self.constant,
             tension * mass - found.signal * (total(pulls) - total(growths) * per_event),
             -found.signal * found.slope,
-            jnp.log(jnp.maximum(sensitivity, 1e-100)),
+            jnp.log(jnp.maximum(sensitivity, NO_SENSITIVITY)),
             error,
             found.converged,
         ]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxdm.core.errors import warn
+from jaxdm.core.estimate import Status
 from jaxdm.core.progress import Progress
 from jaxdm.core.validation import Numbers
 from jaxdm.experiment.dataset import Dataset
@@ -55,7 +56,8 @@ def sensitivity(
         *more: further detectors, then the masses if they are not given by name.
         masses: in GeV. This and the other options are those of ``upper_limits``.
         method: ``"profile"``, ``"poisson"``, ``"max-gap"`` or ``"optimum-interval"``.
-        toys: the number of experiments; by default 4,000 for the profile, and else 2,000.
+        toys: the number of experiments; by default 4,000, or 2,000 for the asymptotic profile and
+            the other methods.
         discovery: ``False`` saves the time that the discovery reach takes.
 
     Examples:
@@ -94,6 +96,7 @@ def sensitivity(
         settings,
         discovery=_discovery_reach(search, settings, runner) if can_discover else None,
         failed_toys=limits.failed_toys,
+        converged=np.asarray((limits.status != Status.NOT_CONVERGED).all(axis=0)),
     )
 
 
@@ -113,14 +116,15 @@ def _as_drawn(search: Search) -> Search:
                 f"{name} has events but declares no background, so the expected limit is that of "
                 "empty runs. Declare a background to get its band."
             )
-    if search.is_batch:
-        return search
-    sizes, datasets = iter(Observed(search).groups()[0][0]), {}
+    datasets = dict(search.datasets)
     for name, dataset in search.datasets.items():
-        parts = {k: own.with_events(next(sizes)) for k, own in dataset.detector.backgrounds.items()}
-        is_fitted = any(own.free for own in parts.values())
-        detector = dataset.detector.replace(background=parts) if is_fitted else dataset.detector
-        datasets[name] = Dataset.from_arrays(detector, *dataset.arrays, dataset.edges)
+        declared = dataset.detector.backgrounds
+        if not dataset.batch_shape and any(own.free for own in declared.values()):
+            # With no WIMP the data sets share nothing, so each is fitted alone.
+            sizes = Observed(dataclasses.replace(search, datasets={name: dataset})).groups()[0][0]
+            parts = {k: declared[k].with_events(n) for k, n in zip(declared, sizes, strict=True)}
+            detector = dataset.detector.replace(background=parts)
+            datasets[name] = Dataset.from_arrays(detector, *dataset.arrays, dataset.edges)
     return dataclasses.replace(search, datasets=datasets)
 
 
@@ -157,4 +161,9 @@ def _discovery_reach(search: Search, settings: ToySettings, runner: Runner) -> N
     events = np.full(len(totals), np.nan)
     with runner.results(discovery_reach, tasks, len(masses), "Discovery reach") as found:
         events[totals > 0] = list(found)
+    if np.isinf(events).any():
+        warn(
+            f"No signal {search.at(np.isinf(events))} gives 3σ, as the backgrounds can absorb it. "
+            "Constrain them, or use finer bins."
+        )
     return events / totals

@@ -33,6 +33,7 @@ class _Curves:
     method: str
     confidence: float
     interaction: Interaction
+    halo: Halo
     settings: ToySettings | None
     _KIND = ""
 
@@ -54,6 +55,16 @@ class _Curves:
 def _shown(title: str, rows: "pd.DataFrame") -> str:
     text = rows.to_string(index=False, float_format="{:.4g}".format, max_rows=60)
     return f"{title}; in GeV and cm²\n{text}"
+
+
+def require_own_band(limits: "_Curves", expected: "_Curves") -> None:
+    for name in ("method", "confidence", "interaction", "halo"):
+        mine, its = (" ".join(str(getattr(own, name)).split()) for own in (limits, expected))
+        if mine != its:
+            raise InputError(
+                f"The limit's {name} is {mine} and the band's is {its}, so this is not the band "
+                f"of this limit. Give upper_limits and sensitivity the same {name}."
+            )
 
 
 def require_same_masses(limits: "_Curves", expected: "_Curves") -> None:
@@ -158,9 +169,11 @@ class ExpectedLimits(_Curves):
 
     Attributes:
         discovery: for each mass, the cross section that gives a local 3σ in half of all
-            experiments. It is ``None`` if it was not asked for, or a background is not declared.
+            experiments. It is ``None`` if it was not asked for, or a background is not declared,
+            and ``inf`` where the backgrounds can absorb any signal.
         error: the Monte Carlo error of the ``median``.
         failed_toys: how many toys' fits did not converge.
+        converged: for each mass, whether those of all the ``limits`` did.
     """
 
     masses: NDArray[np.float64]
@@ -173,6 +186,7 @@ class ExpectedLimits(_Curves):
     settings: ToySettings
     discovery: NDArray[np.float64] | None = None
     failed_toys: int = 0
+    converged: NDArray[np.bool_] | bool = True
     _KIND = "expected "
 
     @property
@@ -185,7 +199,8 @@ class ExpectedLimits(_Curves):
 
     @property
     def status(self) -> NDArray[np.int_]:
-        return np.where(np.isnan(self.limits[0]), Status.OUT_OF_REACH, Status.OK)
+        reached = np.where(np.isnan(self.limits[0]), Status.OUT_OF_REACH, Status.OK)
+        return np.where(self.converged, reached, Status.NOT_CONVERGED)
 
     @property
     def status_name(self) -> list[str]:

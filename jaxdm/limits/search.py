@@ -51,12 +51,8 @@ class Search:
         cls, datasets: Any, masses: Numbers | None, halo: Halo | None, interaction: Any
     ) -> "Search":
         halo, interaction = assumed(datasets, halo, interaction)
-        named = named_datasets(getattr(datasets, "datasets", datasets))
+        named = named_datasets(getattr(datasets, "datasets", datasets), refuses_repeats=True)
         require_concrete(named, masses, halo, interaction)
-        if len(set(map(id, named.values()))) < len(named):
-            raise InputError(
-                "A data set is given twice, which would double its exposure. Give it once."
-            )
         _require_one_batch(named)
         interaction = checked_interaction(interaction, *named.values())
         require_felt(interaction, *(own.detector.target for own in named.values()))

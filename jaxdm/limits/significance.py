@@ -140,7 +140,7 @@ class Significance:
             f"Largest excess at {self.mass:g} GeV: {self.signal_events:.3g} events, "
             f"{self.cross_section:.3g} cm²"
             if self.test_statistic > 0
-            else "No excess at any mass"
+            else "No excess that a WIMP fits better, so the slope of ln L ranks this run"
         ]
         for kind in ("local", "global"):
             p, error, sigma = (getattr(self, f"{kind}_{x}") for x in ("p", "p_error", "sigma"))
@@ -303,7 +303,7 @@ def _toys_as_large(
 
 
 def discovery_reach(toys: Toys) -> float:
-    """The signal events that give a local 3σ in half of all experiments."""
+    """The signal events that give a local 3σ in half of all experiments; ``inf`` if none do."""
     blocks = toys.background_blocks(max(_REACH_TOYS, toys.count), stream=1)
     scores = np.concatenate([_excess(runs)[0] for runs in blocks])
     needed = max(np.quantile(scores, 1 - _THREE_SIGMA, method="higher"), 0.0) + TIE
@@ -316,6 +316,8 @@ def discovery_reach(toys: Toys) -> float:
     low = high = math.log(math.log(2))
     below = above = min(surplus(low), -1e-9)
     while above < 0:
+        if high > math.log(max(1e5, 1e3 * toys.sizes.sum())):
+            return math.inf
         low, below, high = high, above, high + math.log(4)
         above = surplus(high)
     for _ in range(4):

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 
 from jaxdm.estimators.eta_band import EtaBands
 from jaxdm.physics.halos import Halo, checked_halo
-from jaxdm.plots.figures import COLOURS, axes_or_new, plain_label
+from jaxdm.plots.figures import COLOURS, axes_or_new, wrapped_label
+from jaxdm.plots.legends import legend_below
 
 _DECADES = 3
 
@@ -28,7 +29,7 @@ def plot_eta(
             (band.value - band.error, band.value + band.error),
         )
         ax.fill_between(
-            band.speeds, *bounds, color=colour, alpha=0.35, lw=0, label=plain_label(name)
+            band.speeds, *bounds, color=colour, alpha=0.35, lw=0, label=wrapped_label(name, 40)
         )
     ax.plot(joint.speeds, joint.value, color="0.1", linewidth=1.4, label="all together")
     for sign in (-1, 1):
@@ -45,7 +46,5 @@ def plot_eta(
         ylabel=r"$\sigma\,\eta(v_\mathrm{min})$ [cm$^2$ s/km]",
     )
     ax.set_title(f"At {result.mass:.3g} GeV, {result.interaction}", fontsize="small", wrap=True)
-    ax.legend(
-        frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2
-    )
+    legend_below(ax)
     return ax

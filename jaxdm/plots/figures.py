@@ -13,6 +13,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.files import require_writable, write_bytes
+from jaxdm.physics.interactions import SpinIndependent
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -21,6 +22,12 @@ MASS_LABEL = r"WIMP mass $m_\chi$ [GeV]"
 CROSS_SECTION_LABEL = r"Cross section $\sigma_\mathrm{p}$ [cm$^2$]"
 ENERGY_LABEL = r"Recoil energy $Q$ [keV]"
 SPEED_LABEL = r"WIMP speed $v$ [km/s]"
+
+
+def cross_section_label(interaction: str) -> str:
+    """Only the usual interaction's cross section is sure to be the proton's."""
+    is_usual = interaction == str(SpinIndependent())
+    return CROSS_SECTION_LABEL if is_usual else r"Cross section $\sigma$ [cm$^2$]"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -17,22 +17,20 @@ from scipy.stats import chi2, iqr, poisson
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import ONE_SIGMA, TWO_SIGMA
-from jaxdm.likelihood.best_fits import USUAL_INTERACTION
 from jaxdm.likelihood.results import Fit, Region
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
 from jaxdm.plots.figures import (
     COLOURS,
-    CROSS_SECTION_LABEL,
     ENERGY_LABEL,
     MASS_LABEL,
     SPEED_LABEL,
     axes_or_new,
+    cross_section_label,
     plain_label,
     plain_mass_ticks,
 )
 
-_CROSS_SECTION = r"Cross section $\sigma$ [cm$^2$]"
 _LEVELS = (ONE_SIGMA, TWO_SIGMA)
 _OPACITIES = (0.45, 0.2)
 _POSTERIOR, _PROFILE, _OTHER = COLOURS[:3]
@@ -48,7 +46,7 @@ def plot_region(fit: Fit, ax: Axes | None = None, *, truth: Wimp | None = None) 
         )
     ax = axes_or_new(ax)
     ax.use_sticky_edges = False
-    label = CROSS_SECTION_LABEL if fit.interaction == USUAL_INTERACTION else _CROSS_SECTION
+    label = cross_section_label(fit.interaction)
     ax.set(xscale="log", yscale="log", xlabel=MASS_LABEL, ylabel=label)
     ax.set_title(plain_label(textwrap.fill(fit.interaction, 45)), fontsize="medium")
     if has_draws:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxdm.core.errors import InputError
 from jaxdm.core.validation import Numbers
-from jaxdm.limits.results import ExpectedLimits, UpperLimits
+from jaxdm.limits.results import ExpectedLimits, UpperLimits, require_own_band
 from jaxdm.physics.interactions import SpinIndependent
 from jaxdm.plots.figures import (
     COLOURS,
@@ -41,12 +41,15 @@ def plot_limits(
         limits: one run's limits, shaded on the excluded side if there is no band; or a band alone.
         ax: by default a new figure's.
         label: the name of the data.
-        expected: the median and the 68% and 95% bands to draw behind the limit.
+        expected: the median and the 68% and 95% bands to draw behind the limit. They must
+            have its method, confidence, interaction and halo.
         overlays: other curves by name, each as masses in GeV and cross sections in cm², such as
             ``jaxdm.io.limit_table.read_limit_curve`` gives.
     """
     if isinstance(limits, UpperLimits) and np.ndim(limits.cross_section) > 1:
         raise InputError("A plot shows one run, not a batch. Pick one first: limits[0].")
+    if expected is not None:
+        require_own_band(limits, expected)
     if ax is None:
         _, ax = plt.subplots(figsize=(5.6, 4.8), layout="constrained")
     ax = axes_or_new(ax)
@@ -135,7 +138,9 @@ def _frame_curves(ax: Axes) -> None:
     drawn += [
         path.vertices for band in ax.collections if band.zorder <= 0 for path in band.get_paths()
     ]
-    curves = [y[(x >= left) & (x <= right) & (y > 0)] for x, y in map(np.transpose, drawn)]
+    curves = [
+        y[(x >= left) & (x <= right) & (y > 0) & (y < np.inf)] for x, y in map(np.transpose, drawn)
+    ]
     curves = [own for own in curves if own.size]
     top = max(min(own.max(), own.min() * 10**_DECADES_SHOWN) for own in curves)
     ax.set_ylim(min(own.min() for own in curves) / 2, top * 3)

@@ -6,14 +6,11 @@ from matplotlib.axes import Axes
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import Estimate
 from jaxdm.estimators.sensitivity import Sensitivity
-from jaxdm.plots.figures import COLOURS, CROSS_SECTION_LABEL, MASS_LABEL, axes_or_new, wrapped_label
+from jaxdm.plots.figures import COLOURS, MASS_LABEL, axes_or_new, cross_section_label, wrapped_label
 from jaxdm.plots.legends import legend_below
 
-_LABELS = {
-    "mass": MASS_LABEL,
-    "fp2": r"Coupling $|f_\mathrm{p}|^2$ [GeV$^{-4}$]",
-    "cross_section": CROSS_SECTION_LABEL,
-}
+_QUANTITIES = ("mass", "fp2", "cross_section")
+_LABELS = {"mass": MASS_LABEL, "fp2": r"Coupling $|f_\mathrm{p}|^2$ [GeV$^{-4}$]"}
 
 
 def plot_sensitivity(
@@ -35,7 +32,7 @@ def plot_sensitivity(
         colour, (value, *band) = COLOURS[index % len(COLOURS)], numbers[:, index]
         ax.plot(percent, value, "o-", markersize=3.5, color=colour, label=wrapped_label(shape, 40))
         ax.fill_between(percent, *np.clip(band, bottom, top), color=colour, alpha=0.15, linewidth=0)
-    label = _LABELS[quantity] + (
+    label = _LABELS.get(quantity, cross_section_label(scan.interaction)) + (
         "" if quantity == "mass" else f", {scan.distinct[0 if scan.is_joint else dataset][1]}"
     )
     ax.set(xlabel="Assumed background [% of the events]", ylabel=label, xmargin=0.02)
@@ -46,8 +43,8 @@ def plot_sensitivity(
 
 
 def _chosen(scan: Sensitivity, quantity: str, dataset: int) -> Estimate:
-    if quantity not in _LABELS:
-        raise unknown_name("quantity", quantity, _LABELS)
+    if quantity not in _QUANTITIES:
+        raise unknown_name("quantity", quantity, _QUANTITIES)
     if quantity == "fp2" and not scan.couplings:
         raise InputError(f'There is no |f_p|² for {scan.interaction}. Draw "cross_section".')
     if quantity != "mass":

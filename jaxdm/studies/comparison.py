@@ -102,6 +102,8 @@ def _data(source: Any, options: Mapping[str, Any]) -> Data:
     datasets = named_datasets(getattr(source, "datasets", source))
 
     def setting(name: str, default: Any = None) -> Any:
+        if name in ("halo", "interaction") and options.get(name) is None:
+            return getattr(source, name, None)
         return options.get(name, getattr(source, name, default))
 
     # The file's error belongs to the file's mass.

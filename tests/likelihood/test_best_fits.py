@@ -1,12 +1,15 @@
 import jax
 import numpy as np
+import numpyro
 import pytest
 from scipy.optimize import brentq
 
 import jaxdm
 from benchmarks.fits import NumpyLikelihood, minos, toys
 from jaxdm import InputError, JaxdmWarning, Status
+from jaxdm.likelihood import pieces
 from jaxdm.likelihood.best_fits import best_fit
+from jaxdm.likelihood.models import checked_model, knowing_mass
 from jaxdm.likelihood.pieces import CELLS
 
 
@@ -217,6 +220,7 @@ def test_jit_and_vmap_give_the_same_fits_and_a_status_for_bad_input(germanium):
 
 
 @pytest.mark.parametrize(("count", "expected"), [(0, (0, 2.44)), (3, (1.10, 7.42))])
+@pytest.mark.long_running
 def test_toys_give_feldman_and_cousins_intervals(germanium, padded, count, expected):
     run = padded(germanium().detector, [5.0, 9.0, 20.0][:count])
     options = {"priors": {"mass": 50}, "background": "ignore", "confidence": 0.9}
@@ -235,7 +239,7 @@ def test_one_bad_run_leaves_the_others_alone(germanium):
     np.testing.assert_allclose(table(result)[[0, 2]], table(best_fit(batch))[[0, 2]], rtol=1e-8)
 
 
-def test_the_fits_grid_is_fine_enough_with_a_table_and_smearing(quick_compilation):
+def test_the_fits_grid_is_fine_enough_with_a_table_and_smearing():
     steps = [[2, 0.05], [8, 0.3], [15, 0.3], [15, 0.6], [100, 0.8]]
     detector = jaxdm.Detector("Ge76", 1.0, (2, 100), efficiency=steps, resolution=0.5)
     for mass in (3.5, 8.0, 40.0, 3000.0):
@@ -279,3 +283,32 @@ def test_bad_data_sets_are_refused(germanium):
 def test_a_prior_of_another_model_gives_a_warning(germanium):
     with pytest.warns(JaxdmWarning, match="does not use the prior that was given for v0"):
         best_fit(germanium(), priors={"v0": (200, 250)})
+
+
+def measured_mass(datasets, halo, priors):
+    mass = pieces.sample("mass", priors)
+    numpyro.sample("collider", numpyro.distributions.Normal(50.0, 0.5), obs=mass)
+    pieces.observe(datasets, mass, halo, priors)
+
+
+@pytest.mark.parametrize("kind", ["built in", "own model"])
+def test_a_measured_mass_adds_nothing_to_the_gain(germanium, kind):
+    """A mass that is known to 1% is as good as fixed."""
+    runs = germanium(signal=1.0, runs=24)
+    model, priors = knowing_mass(checked_model("fixed-halo"), {}, 50.0, 0.5)
+    given = {"model": model, "priors": priors} if kind == "built in" else {"model": measured_mass}
+    found, fixed = best_fit(runs, **given), best_fit(runs, priors={"mass": 50.0})
+    np.testing.assert_allclose(found.gain, fixed.gain, atol=0.02)
+    empty = fixed.gain < 1e-6
+    assert 0 < empty.sum() < len(empty)
+    assert set(found.mass.status_name[empty]) == {"no_signal"}
+    np.testing.assert_allclose(found.cross_section.upper, fixed.cross_section.upper, rtol=0.02)
+
+
+def test_a_table_that_is_too_coarse_is_warned_of_in_a_batch_too(germanium):
+    runs, stream = germanium(runs=2), jaxdm.Stream(400, 1)
+    detector, wimp = runs.detector, jaxdm.Wimp(50, 1e-44)
+    many = jaxdm.expected_dataset(detector.replace(exposure=1e9), wimp, stream)
+    batch = many.with_arrays(*(np.stack([own, own]) for own in many.arrays))
+    with pytest.warns(JaxdmWarning, match="too fast with the mass"):
+        best_fit(batch, halo=stream)

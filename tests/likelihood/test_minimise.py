@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from jaxdm.likelihood.model_surface import minimise
+from jaxdm.likelihood.minimise import minimise
 
 
 def lowest(function, start, wall):

@@ -5,6 +5,8 @@ from scipy import optimize, stats
 
 import jaxdm
 from jaxdm import ConstantBackground, Dataset, Detector, InputError, JaxdmWarning, Wimp, sensitivity
+from jaxdm.io.limit_table import write_limits
+from jaxdm.plots.limits import plot_limits
 
 CLEAN = Detector("Ge76", 1e4, (2, 50))
 
@@ -50,6 +52,7 @@ def test_the_band_holds_the_limits_of_other_background_only_runs(method):
         assert below - 0.05 < level < up_to + 0.05
 
 
+@pytest.mark.long_running
 def test_a_background_rich_detector_does_not_weaken_a_clean_one():
     clean, rich = with_flat(1), with_flat(3000, 0.2)
     alone = sensitivity(clean, [10, 100], toys=16_000, discovery=False)
@@ -84,3 +87,35 @@ def test_data_that_a_band_cannot_describe():
         band = sensitivity(with_flat(5), [1, 30])
     assert band.status_name == ["out_of_reach", "ok"]
     assert np.isnan([band.median[0], band.discovery[0]]).all()
+
+
+def test_a_detector_beside_data_leaves_their_free_background_fitted():
+    data = Dataset(with_flat(1, "free"), np.linspace(2.5, 49.5, 16))
+    idle = CLEAN.replace(exposure=1e-3)
+    alone, both = (sensitivity(own, [30], discovery=False) for own in (data, [data, idle]))
+    assert abs(both.median - alone.median) < 3 * np.hypot(alone.error, both.error)
+
+
+def test_a_free_background_in_one_bin_leaves_nothing_to_discover():
+    with pytest.warns(JaxdmWarning, match="can absorb it"):
+        band = sensitivity(Dataset.binned(with_flat(10, "free"), [2, 50], [10]), [30], toys=200)
+    assert band.discovery == np.inf
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"method": "max-gap"},
+        {"confidence": 0.95},
+        {"halo": jaxdm.StandardHalo(v0=240)},
+        {"interaction": jaxdm.SpinIndependent(1, 0.5)},
+    ],
+    ids=lambda other: next(iter(other)),
+)
+def test_a_limit_takes_no_band_of_other_settings(other, tmp_path):
+    band = sensitivity(with_flat(5), [30], method="poisson", discovery=False)
+    limits = jaxdm.upper_limits(Dataset(with_flat(5), [9.0]), [30], **{"method": "poisson"} | other)
+    with pytest.raises(InputError, match=f"the same {next(iter(other))}"):
+        plot_limits(limits, expected=band)
+    with pytest.raises(InputError, match="not the band"):
+        write_limits(limits, tmp_path / "limit.csv", expected=band)

@@ -301,3 +301,10 @@ def test_a_saved_comparison_of_format_1_opens(tmp_path):
     # CDMS II published 8.6 GeV for these events.
     assert_allclose(by_toy(result, "fixed-halo", "mass_value"), 8.6, rtol=0.05)
     save_figure(plot_comparison(result), tmp_path / "figure.png")
+
+
+def test_none_leaves_a_file_its_own_interaction():
+    spin = jaxdm.SpinDependent(0, 1)
+    data = jaxdm.Dataset(jaxdm.Detector("Ge73", 1e4, (0, 60)), [1, 2, 3, 5, 8, 13, 21])
+    analysis = jaxdm.Analysis({"ge": data}, mass=50.0, interaction=spin)
+    assert compare(analysis, "score", interaction=None).interaction == str(spin)
