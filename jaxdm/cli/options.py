@@ -62,14 +62,18 @@ interaction_option = click.option(
 """Gives the command ``interaction``: an ``Interaction``, or ``None`` if the user named none."""
 
 
+def is_given(name: str) -> bool:
+    """Whether the user gave the option with this parameter name."""
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
+
+
 def refuse_options(names: str, reason: str) -> None:
     """Raise if the user gave any of the options with these parameter names."""
     context = click.get_current_context()
     given = [
         parameter.opts[0]
         for parameter in context.command.params
-        if parameter.name in names.split()
-        and context.get_parameter_source(parameter.name) is ParameterSource.COMMANDLINE
+        if parameter.name in names.split() and is_given(parameter.name)
     ]
     if given:
         raise InputError(f"{', '.join(given)} cannot be used here: {reason}")

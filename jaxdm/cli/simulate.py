@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxdm.cli.command import Command, json_option, overwrite_option
-from jaxdm.cli.options import interaction_option, refuse_options
+from jaxdm.cli.options import interaction_option, is_given, refuse_options
 from jaxdm.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ _HALOS = (
     default=("Si28", "Ge76"),
     help="An isotope, element or compound. Repeat it for each data set.",
 )
-@click.option("--mass", default=100.0, help="The WIMP mass in GeV.")
+@click.option("--mass", default=100.0, help="The WIMP mass in GeV, unless FILE has one.")
 @click.option("--cross-section", default=1e-44, help="The cross section per nucleon in cm².")
 @interaction_option
 @click.option(
@@ -142,6 +142,10 @@ def _from_file(options: SimpleNamespace) -> tuple[dict[str, "MockRun"], dict[str
     options.halo = halo if isinstance(halo, str) else halo.get("kind", "standard")
     if options.interaction is None:
         options.interaction = analysis.interaction
+    if analysis.mass is not None and not is_given("mass"):
+        options.mass = analysis.mass
+    elif analysis.mass != options.mass:  # it would be known, and wrong
+        content = {key: own for key, own in content.items() if key not in ("mass", "mass_error")}
     detectors = list(analysis.detectors.values())
     drawn = mock_runs(
         detectors,
@@ -242,5 +246,7 @@ def _print_table(options: SimpleNamespace, runs: dict[str, "MockRun"], paths: li
         rows.append([detector.target, *numbers, int(run.dataset.count), path])
     headers = ["target", "kg·day", "expected signal", "expected background", "events", "file"]
     print_table(_origin(options), headers, rows)
-    command = "fit" if any(run.dataset.is_binned for run in runs.values()) else "analyze"
+    has_mass = len({run.dataset.detector.target.nuclei for run in runs.values()}) > 1
+    is_binned = any(run.dataset.is_binned for run in runs.values())
+    command = "fit" if is_binned and not has_mass else "analyze"
     print_text(f"Analyse them with: jaxdm {command} {shlex.quote(str(paths[-1]))}")

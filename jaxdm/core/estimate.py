@@ -84,8 +84,8 @@ _EXPLANATIONS = {
     Status.NOT_CONVERGED: "The fit did not converge. Narrow the priors or simplify the model.",
     Status.AT_BOUNDARY: "The best value lies on the edge of the allowed range. Widen the prior.",
     Status.DATA_DISAGREE: "No WIMP explains these data (p < 0.001), so do not quote the numbers. "
-    "Check each exposure and its unit, the efficiencies, the energy scales and the interaction, "
-    "and look for background that is not declared.",
+    "Check each exposure and its unit, the efficiencies, the energy scales, the interaction and "
+    "any mass that was given, and look for background that is not declared.",
 }
 
 

@@ -1,5 +1,6 @@
 """Spreading chunks of work over the cores, which ``vmap`` alone does not fill."""
 
+import functools
 import os
 import threading
 from collections import deque
@@ -20,8 +21,16 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+@functools.cache
+def _keep_scratch_memory() -> None:
+    # Once glibc has freed a block this large, it reuses smaller ones. Until then it maps each
+    # call's scratch memory afresh, and the page faults are a sixth of a study's time.
+    bytes(30 * 2**20)
+
+
 def as_worker(function: Callable[[Item], Result], item: Item) -> Result:
     """Call a function that has one core to itself, and so must start no threads of its own."""
+    _keep_scratch_memory()
     _thread.is_worker = True
     try:
         return function(item)

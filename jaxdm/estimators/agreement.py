@@ -24,7 +24,7 @@ from jaxdm.core.estimate import (
 )
 from jaxdm.core.validation import Numbers
 from jaxdm.estimators.method import interaction_label
-from jaxdm.estimators.projection_runs import Analysis, Model, Run, over_runs
+from jaxdm.estimators.projection_runs import Model, Reading, Run, over_runs
 from jaxdm.estimators.projection_weights import FEW_EVENTS, Projector, Trial
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.interactions import Interaction, checked_interaction, require_felt
@@ -102,6 +102,7 @@ class Agreement(eqx.Module):
     """The least ``chi_square`` between the data sets, the ``mass`` (GeV) there, and its p-value.
 
     ``status`` is ``data_disagree`` below p = 0.001. Where it is another failure, p is NaN.
+    The mass is NaN too if all data sets have one target.
     """
 
     p_value: Numbers
@@ -191,10 +192,12 @@ def agreement(*datasets: Any, interaction: Interaction | None = None) -> Agreeme
         raise InputError("Agreement needs two data sets or more. For one, see best_fit().p_value.")
     interaction = checked_interaction(interaction, *runs)
     require_felt(interaction, *(run.detector.target for run in runs))
-    numbers = over_runs(Analysis(_tabulate, _read), runs, interaction)
+    # Data sets of one target agree or not whatever the mass, so none is fitted.
+    fitted = int(len({run.detector.target.nuclei for run in runs}) > 1)
+    numbers = over_runs(Reading(_tabulate, _read, fitted), runs, interaction)
     return Agreement(
         **numbers,
-        degrees_of_freedom=degrees_of_freedom(len(runs)),
+        degrees_of_freedom=degrees_of_freedom(len(runs), fitted),
         interaction=interaction_label(interaction),
     )
 
@@ -203,16 +206,16 @@ def _tabulate(model: Model) -> tuple[Contrasts, Array]:
     return model.trials(Contrasts.with_size, model.interactions, POSITIONS)
 
 
-def _read(weights: tuple[Contrasts, Array], run: Run, _: None, options: None) -> dict[str, Array]:
+def _read(weights: tuple[Contrasts, Array], run: Run, _: None, options: int) -> dict[str, Array]:
     contrasts, sizes = weights
     chi_square, position = least_chi_square(contrasts.pulls(run))
-    degrees, status = degrees_of_freedom(len(run.views)), run.status(sizes.max())
+    degrees, status = degrees_of_freedom(len(run.views), options), run.status(sizes.max())
     chi_square, position = (jnp.where(status == 0, x, jnp.nan) for x in (chi_square, position))
     p_value = gammaincc(degrees / 2, chi_square / 2)
     status = first_failure(status, disagrees(chi_square, degrees))
     return {
         "p_value": p_value,
         "chi_square": chi_square,
-        "mass": run.axis.mass(position),
+        "mass": run.axis.mass(position) if options else jnp.full_like(position, jnp.nan),
         "status": status,
     }

@@ -203,7 +203,14 @@ def _recoils(_: Any, detector: Detector, edges: Array, counts: Numbers) -> Array
 
 def warn_of_resolution(datasets: Sequence[Dataset]) -> None:
     for dataset in datasets:
-        if dataset.detector.resolution is None or is_traced(dataset):
+        if dataset.detector.resolution is None:
+            continue
+        if is_traced(dataset):
+            warn(
+                "The score and the paper's estimators assume perfect resolution, and under jit, "
+                f"vmap or grad the bias from that of {dataset.detector.target} cannot be judged. "
+                'See resolution_bias, or use method="projection".'
+            )
             continue
         with jax.ensure_compile_time_eval():
             bias = resolution_bias(dataset)

@@ -34,7 +34,7 @@ class Apparatus(NamedTuple):
         return self.mass_number * constants.ATOMIC_MASS_UNIT
 
 
-Setup = Apparatus  # its first name
+Setup = Apparatus  # a released name
 
 
 class Events(NamedTuple):

@@ -225,6 +225,8 @@ def checked_inference(
     result = infer(datasets, method, interaction, density, known=known, **sources)
     if known is None:
         method.review(for_mass, result.mass)
+    else:
+        method.review_at_known_mass(for_couplings)
     method.review_couplings(for_couplings)
     return result
 

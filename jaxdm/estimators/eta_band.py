@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxdm.core.errors import InputError
-from jaxdm.core.estimate import Estimate, Status, table
+from jaxdm.core.errors import InputError, warn
+from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status, table
 from jaxdm.core.validation import Numbers, is_traced, positive
-from jaxdm.estimators.projection import Projection, require_two_targets
-from jaxdm.estimators.projection_runs import Analysis, Model, Run, over_runs
+from jaxdm.estimators.mass import checked_mass
+from jaxdm.estimators.projection import Projection
+from jaxdm.estimators.projection_runs import Model, Reading, Run, over_runs
 from jaxdm.estimators.projection_weights import Trial, hat_functions, reference_factor
 from jaxdm.experiment.dataset import single_run
 from jaxdm.experiment.naming import named_datasets
@@ -90,15 +91,16 @@ def estimate_eta(
         )
     require_felt(interaction, *(run.detector.target for run in runs))
     if mass is None:
-        require_two_targets([run.detector for run in runs], interaction)
-        mass = Projection(0.68).estimate(runs, interaction)
+        mass = checked_mass(runs, Projection(ONE_SIGMA), interaction)
     if isinstance(mass, Estimate) and not np.isfinite(float(mass)):
         raise InputError(f"The data give no best mass ({mass.status_name}). Give one, as mass=50.")
+    if isinstance(mass, Estimate) and not mass.ok:
+        warn(f"The bands of eta rest on a doubtful mass. {Status(int(mass.status)).explanation}")
     mass = positive("The WIMP mass (GeV)", float(mass) if isinstance(mass, Estimate) else mass)
     shared = mass, positive("The density (GeV/cm³)", density)
 
     def band(own: list[Any]) -> tuple[Band, Status]:
-        *numbers, status = over_runs(Analysis(_tabulate, _read), own, interaction, shared=shared)
+        *numbers, status = over_runs(Reading(_tabulate, _read), own, interaction, shared=shared)
         return Band(*map(np.asarray, numbers)), Status(int(status))
 
     joint, status = band(runs)

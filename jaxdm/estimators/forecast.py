@@ -26,7 +26,7 @@ from jaxdm.estimators.projection import require_two_targets
 from jaxdm.estimators.projection_weights import (
     BINS,
     HATS,
-    Backgrounds,
+    BinnedBackgrounds,
     Nuclei,
     Projector,
     Trial,
@@ -188,7 +188,7 @@ def gains(
 ) -> dict[str, dict[str, float]]:
     """d ln(mass error) / d ln(setting), by detector and setting.
 
-    Backgrounds keep their rate per exposure and energy as the exposure or the window changes.
+    BinnedBackgrounds keep their rate per exposure and energy as the exposure or the window changes.
     A resolution that is a function cannot be scaled, and gets NaN.
     """
     named = named_detectors(detectors)
@@ -242,7 +242,7 @@ def _forecast(
     static: tuple[MassAxis, str], views: tuple[View, ...], wimp: Wimp, halo: Halo, free: list[Array]
 ) -> dict[str, Numbers]:
     axis, method = static
-    nuclei, backgrounds = Nuclei.of(views, wimp.interaction, axis), Backgrounds.of(views)
+    nuclei, backgrounds = Nuclei.of(views, wimp.interaction, axis), BinnedBackgrounds.of(views)
     free_events, position = jnp.array(free), axis.position(wimp.mass)
 
     def signal_at(mass: Array) -> Array:

@@ -98,8 +98,11 @@ class MassMethod(eqx.Module):
     def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
         """Warn of what the data show to be doubtful about their mass."""
 
+    def review_at_known_mass(self, datasets: Sequence[Dataset]) -> None:
+        """The part of ``review`` that still matters where the mass is given."""
+
     def review_couplings(self, datasets: Sequence[Dataset]) -> None:
-        """The same for their cross sections."""
+        """Warn of what they show to be doubtful about their cross sections."""
 
     def slowest_speed(
         self, detectors: Sequence[Detector], interaction: Interaction, mass: float

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import Estimate, Status, first_failure, sigmas
 from jaxdm.core.quadrature import safe_sqrt
-from jaxdm.core.validation import Numbers, is_traced
+from jaxdm.core.validation import Numbers, is_traced, under_jit
 from jaxdm.estimators.agreement import (
     POSITIONS,
     Contrasts,
@@ -31,7 +31,7 @@ from jaxdm.estimators.agreement import (
 )
 from jaxdm.estimators.mass_axis import MassAxis, mass_status, z_interval
 from jaxdm.estimators.method import CouplingFit, MassMethod, coupling_fit, reported
-from jaxdm.estimators.projection_runs import Analysis, Model, Run, excess_sigmas, over_runs
+from jaxdm.estimators.projection_runs import Model, Reading, Run, excess_sigmas, over_runs
 from jaxdm.estimators.projection_weights import (
     FEW_EVENTS,
     HATS,
@@ -43,6 +43,7 @@ from jaxdm.estimators.projection_weights import (
     reference_factor,
     view_of,
 )
+from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.physics.constants import LOCAL_DENSITY
@@ -84,13 +85,16 @@ class Projection(MassMethod):
                 f"At {float(mass):.3g} GeV the windows share no WIMP speeds, so the projection's "
                 "mass rests on η being smooth across the gap. Lower a threshold or raise a cut-off."
             )
-        if (
-            any(own.backgrounds for own in detectors)
-            and (found := excess_sigmas(datasets)) < _CLEAR
-        ):
+        self.review_at_known_mass(datasets)
+
+    def review_at_known_mass(self, datasets: Sequence[Dataset]) -> None:
+        if is_traced(datasets) or under_jit() or batch_shape(datasets):
+            return
+        has_background = any(dataset.detector.backgrounds for dataset in datasets)
+        if has_background and (found := excess_sigmas(datasets)) < _CLEAR:
             warn(
-                f"The events exceed the declared background by only about {found:.1f}σ, so this "
-                "may be the mass of no WIMP at all. See significance, and set an upper limit."
+                f"The events exceed the declared background by only about {found:.1f}σ, so these "
+                "may be the numbers of no WIMP at all. See significance, and set an upper limit."
             )
 
     def estimate(self, datasets: Sequence[Dataset], interaction: Interaction) -> Estimate:
@@ -99,7 +103,7 @@ class Projection(MassMethod):
     def curve(
         self, datasets: Sequence[Dataset], interaction: Interaction, masses: Numbers
     ) -> tuple[Numbers, Estimate]:
-        values = over_runs(Analysis(_tabulate, _read_curve), datasets, interaction, shared=masses)
+        values = over_runs(Reading(_tabulate, _read_curve), datasets, interaction, shared=masses)
         return values, self.estimate(datasets, interaction)
 
     def reconstruct(
@@ -115,7 +119,7 @@ class Projection(MassMethod):
         density: Numbers,
         mass: Estimate,
     ) -> Sequence[CouplingFit]:
-        analysis = Analysis(_tabulate, _read_at_mass)
+        analysis = Reading(_tabulate, _read_at_mass)
         fit = over_runs(analysis, datasets, interaction, (density, mass), interaction)
         return [fit] * len(datasets)
 
@@ -128,7 +132,7 @@ class Projection(MassMethod):
     def _everything(
         self, datasets: Sequence[Dataset], interaction: Interaction, density: Numbers
     ) -> tuple[Estimate, CouplingFit]:
-        analysis = Analysis(_tabulate, _read, self.confidence)
+        analysis = Reading(_tabulate, _read, self.confidence)
         return over_runs(analysis, datasets, interaction, (density,), interaction)
 
 
@@ -243,11 +247,18 @@ def _along(values: Array, position: Numbers) -> Array:
     return values[cell] + (place - cell) * (values[cell + 1] - values[cell])
 
 
-def _disagreement(table: _Table, run: Run) -> tuple[Any, Status]:
+def _disagree(table: _Table, run: Run, given: Estimate | None = None) -> Any:
+    """Whether no mass gives all the data sets. A ``given`` one is one more measurement."""
     if len(run.views) == 1:
-        return False, Status.DATA_DISAGREE
-    chi_square = least_chi_square(table.contrasts.pulls(run))[0]
-    return disagrees(chi_square, degrees_of_freedom(len(run.views)))
+        return False
+    pulls = table.contrasts.pulls(run)
+    if given is not None:
+        masses = jnp.maximum(jnp.stack([given.lower, given.value, given.upper]), 0.0)
+        lower, centre, upper = run.axis.position(masses)
+        error = jnp.maximum(centre - lower, upper - centre) / sigmas(given.confidence)
+        pulls = jnp.vstack([pulls, jnp.nan_to_num((POSITIONS - centre) / (error + 1e-6))])
+    degrees = degrees_of_freedom(len(run.views), fitted=int(given is None))
+    return disagrees(least_chi_square(pulls)[0], degrees)[0]
 
 
 def _read(
@@ -261,14 +272,14 @@ def _read(
     value, lower, upper = run.axis.mass(jnp.stack([best, lower, upper]))
     mass = reported(value, lower, upper, found, Projection.name, options)
     fit = _cross_section(table, run, interaction, density, mass, own_mass=True)
-    return _judged((mass, fit), _disagreement(table, run)[0] & (status == Status.OK.value))
+    return _judged((mass, fit), _disagree(table, run) & (status == Status.OK.value))
 
 
 def _read_at_mass(
     table: _Table, run: Run, interaction: Interaction, density: Array, mass: Estimate, options: None
 ) -> CouplingFit:
     fit = _cross_section(table, run, interaction, density, mass)
-    return _judged(fit, _disagreement(table, run)[0] & (run.status(table.size.max()) == 0))
+    return _judged(fit, _disagree(table, run, mass) & (run.status(table.size.max()) == 0))
 
 
 def _read_curve(table: _Table, run: Run, masses: Array, options: None) -> Array:

@@ -21,7 +21,7 @@ from jaxdm.core.validation import Numbers, is_traced, no_derivative, under_jit
 from jaxdm.estimators.mass_axis import MassAxis
 from jaxdm.estimators.projection_weights import (
     HATS,
-    Backgrounds,
+    BinnedBackgrounds,
     Nuclei,
     Trial,
     View,
@@ -29,7 +29,7 @@ from jaxdm.estimators.projection_weights import (
     view_of,
     working_eta,
 )
-from jaxdm.estimators.weighting import is_spectrum, share_below
+from jaxdm.estimators.weighting import is_spectrum
 from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.bins import histogram
 from jaxdm.experiment.dataset import Dataset
@@ -45,7 +45,7 @@ _NO_DERIVATIVE = (
 )
 
 
-class Analysis(NamedTuple):
+class Reading(NamedTuple):
     """A use of the projection, as two pure functions.
 
     ``tabulate(model)`` makes weights from a working model, and
@@ -72,8 +72,8 @@ class Run(NamedTuple):
     axis: MassAxis
 
     @property
-    def backgrounds(self) -> Backgrounds:
-        return Backgrounds.of(self.views)
+    def backgrounds(self) -> BinnedBackgrounds:
+        return BinnedBackgrounds.of(self.views)
 
     @property
     def excess(self) -> Array:
@@ -110,7 +110,7 @@ class Model(eqx.Module):
         """A function of the model at each position on the mass axis."""
         nuclei, backgrounds = (
             Nuclei.of(self.views, interaction, self.axis),
-            Backgrounds.of(self.views),
+            BinnedBackgrounds.of(self.views),
         )
         eta = functools.partial(working_eta, self.slope)
 
@@ -153,9 +153,14 @@ def _choose(views: tuple[View, ...], candidates: Array, counts: Array) -> Int[Ar
     # This only picks from a grid, so single precision will do, and its logarithm is much faster.
     shapes, known, candidates, counts = (
         jax.lax.stop_gradient(own).astype(jnp.float32)
-        for own in (Backgrounds.of(views).shapes, Backgrounds.of(views).known, candidates, counts)
+        for own in (
+            BinnedBackgrounds.of(views).shapes,
+            BinnedBackgrounds.of(views).known,
+            candidates,
+            counts,
+        )
     )
-    free = Backgrounds.of(views).free
+    free = BinnedBackgrounds.of(views).free
     excess = jnp.maximum(counts.sum() - known.sum(), jnp.sqrt(known.sum()) + 1)
     sizes = jnp.full((len(candidates), 1 + free.sum()), excess / (1 + int(free.sum())))
     shapes = shapes[:, free]
@@ -189,7 +194,7 @@ def _table(
     static: Any, views: tuple[View, ...], interactions: Interaction | Scan, choice: Array
 ) -> Any:
     tabulate, axis = static
-    free = Backgrounds.of(views).free
+    free = BinnedBackgrounds.of(views).free
     sizes = 2.0 ** choice[1:]
     free_events = jnp.matmul(np.eye(len(free))[:, free], sizes[1:])
     return tabulate(
@@ -208,26 +213,18 @@ def _read(static: Any, views: Any, table: Any, shared: Any, counts: Array, per_r
 
 
 def _counts(dataset: Dataset, view: View) -> Numbers:
-    if is_spectrum(dataset) and not dataset.batch_shape:
-        return _spectrum_counts(dataset, view.edges)
-    if not dataset.is_binned:
+    if not (dataset.is_binned or is_spectrum(dataset)):
         window, energies = no_derivative(
             (dataset.detector.window, dataset.energies), _NO_DERIVATIVE
         )
         # The sum keeps the window's refusal alive under jit, which drops what is not used.
         energies = energies + 0 * (window[0] + window[1]) if is_traced(window) else energies
         return histogram(view.edges, energies, dataset.weights)
-    return histogram(view.edges, dataset.energies, dataset.weights)
-
-
-@jax.jit
-def _spectrum_counts(dataset: Dataset, edges: Array) -> Array:
-    below = jax.vmap(lambda edge: share_below(dataset, edge) @ dataset.weights)(edges[1:-1])
-    return jnp.maximum(jnp.diff(below, prepend=0.0, append=dataset.weights.sum()), 0.0)
+    return dataset.counts_in(view.edges)
 
 
 def over_runs(
-    analysis: Analysis,
+    analysis: Reading,
     datasets: Sequence[Dataset],
     interactions: Interaction | Scan,
     per_run: tuple[Any, ...] = (),
@@ -313,5 +310,5 @@ def excess_sigmas(datasets: Sequence[Dataset]) -> float:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _backgrounds(_: None, views: tuple[View, ...]) -> Backgrounds:
-    return Backgrounds.of(views)
+def _backgrounds(_: None, views: tuple[View, ...]) -> BinnedBackgrounds:
+    return BinnedBackgrounds.of(views)

@@ -116,7 +116,7 @@ def _view(bins: int, detector: Detector, given_edges: Array | None) -> View:
     )
 
 
-class Backgrounds(NamedTuple):
+class BinnedBackgrounds(NamedTuple):
     """Those of all data sets. A free one has no ``events`` and no ``errors``."""
 
     shapes: Float[Array, "bins backgrounds"]
@@ -125,7 +125,7 @@ class Backgrounds(NamedTuple):
     free: np.ndarray
 
     @classmethod
-    def of(cls, views: Sequence[View]) -> "Backgrounds":
+    def of(cls, views: Sequence[View]) -> "BinnedBackgrounds":
         bins, last = views[0].shapes.shape[1], len(views) - 1
         shapes = [
             jnp.pad(v.shapes, ((0, 0), (k * bins, (last - k) * bins))) for k, v in enumerate(views)
@@ -266,7 +266,11 @@ class Projector(NamedTuple):
 
     @classmethod
     def of(
-        cls, signal: Array, backgrounds: Backgrounds, inverse_mean: Array, bend: Scalar = _BEND
+        cls,
+        signal: Array,
+        backgrounds: BinnedBackgrounds,
+        inverse_mean: Array,
+        bend: Scalar = _BEND,
     ) -> "Projector":
         columns = jnp.concatenate([signal, backgrounds.shapes], axis=1)
         known_to = jnp.where(backgrounds.free, 0.0, 1 / (backgrounds.errors**2 + 1e-20))
@@ -294,7 +298,7 @@ class Trial(NamedTuple):
     """The working model at one trial mass. ``hats`` and ``signal`` hold ``events`` in all."""
 
     nuclei: Nuclei
-    backgrounds: Backgrounds
+    backgrounds: BinnedBackgrounds
     position: Numbers
     eta: Eta
     knots: tuple[Array, Array]
@@ -309,7 +313,7 @@ class Trial(NamedTuple):
     def at(
         cls,
         nuclei: Nuclei,
-        backgrounds: Backgrounds,
+        backgrounds: BinnedBackgrounds,
         position: Numbers,
         eta: Eta,
         events: Scalar,

@@ -5,6 +5,7 @@ covariance of any results is Σ over events of (∂/∂w)(∂/∂w)ᵀ, with one
 normalisation of each declared background.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -82,7 +83,8 @@ def propagate(function: Callable[..., Any], *datasets: Any) -> Propagated:
 
     The function is written with JAX for one run. It may call jaxdm's estimators, or sum over
     ``dataset.weights`` itself. One that counts or picks events in another way has no error by
-    autodiff, and is refused; under ``jit`` its error is NaN.
+    autodiff, and is refused; under ``jit`` its error is NaN. Each call compiles, so give many runs
+    as one batch.
 
     Examples:
         >>> import jaxdm
@@ -93,7 +95,9 @@ def propagate(function: Callable[..., Any], *datasets: Any) -> Propagated:
     if not callable(function) or not datasets:
         raise InputError("Give a function, then its data sets: propagate(function, si, ge).")
     runs = list(named_datasets(datasets).values())
-    result, unweighted = map_runs(_propagate, runs, takes_bins=True, user_function=function)
+    # A new object is traced anew, so it sees today's value of any variable that it refers to.
+    fresh = functools.partial(function)
+    result, unweighted = map_runs(_propagate, runs, takes_bins=True, user_function=fresh)
     if not is_traced(unweighted) and np.any(unweighted):
         raise InputError(
             "The function counts or picks events without their weights, so autodiff would miss its "

@@ -16,7 +16,7 @@ from jaxdm.core.validation import finite, probability, require
 from jaxdm.estimators.agreement import Contrasts, degrees_of_freedom, disagrees, least_chi_square
 from jaxdm.estimators.mass_axis import accepted_ranges, cell_brackets
 from jaxdm.estimators.projection import Projection, require_two_targets
-from jaxdm.estimators.projection_runs import Analysis, Model, Run, Scan, over_runs
+from jaxdm.estimators.projection_runs import Model, Reading, Run, Scan, over_runs
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.interactions import Interaction, checked_interaction
 
@@ -80,7 +80,7 @@ def estimate_ratio(
             "The interaction's function is traced by JAX. Write it with jax.numpy, and with no "
             f"branch on the ratio. Tracing gave: {str(error).splitlines()[0]}"
         ) from error
-    analysis = Analysis(_tabulate, _read, probability("The confidence", confidence))
+    analysis = Reading(_tabulate, _read, probability("The confidence", confidence))
     return over_runs(analysis, runs, scan, shared=values)
 
 

@@ -138,17 +138,21 @@ class Report:
                 "speed_range": [known(speed) for speed in speeds],
             }
 
+        joint = self.joint
+        speeds = joint.slowest_speed, joint.fastest_speed
         datasets = {
             name: {
                 "events": round(float(dataset.count)),
-                **coupling(*self.couplings[name], self.speed_range(name)),
+                **coupling(
+                    *self.couplings[name],
+                    self.speed_range(name) if self.has_own_couplings else speeds,
+                ),
                 "target": str(dataset.detector.target),
                 "outside": int(dataset.outside),
             }
             for name, dataset in self.datasets.items()
         }
-        joint = self.joint
-        fp2, speeds = joint.couplings and joint.coupling, (joint.slowest_speed, joint.fastest_speed)
+        fp2 = joint.couplings and joint.coupling
         return {
             "mass": {method: mass.to_dict() for method, mass in self.masses.items()},
             **coupling(fp2 or None, joint.cross_section, speeds),
@@ -208,7 +212,8 @@ def analyze(
     Args:
         datasets: single runs of any detectors, one by one, as a list or as a dict by name. The
             paper's methods use the lightest and the heaviest target, and the others all.
-        mass: a known mass in GeV for the cross sections, with its 1σ ``mass_error``.
+        mass: a known mass in GeV for the cross sections, with its 1σ ``mass_error``. An
+            analysis file that is given whole brings its own.
         method: the one that gives each data set's own coupling, with its mass if none is known.
             Where the score does not apply, the projection takes its place.
         methods: the other masses to report, from ``"chi2"``, ``"score"``, ``"moment"`` (⟨v⟩),
@@ -223,6 +228,8 @@ def analyze(
         (30, 'ok', ['score', 'chi2'])
     """
     given = named_datasets((datasets, *more))
+    if mass is None and getattr(datasets, "mass", None) is not None:
+        mass, mass_error = datasets.mass, mass_error or datasets.mass_error
     named = {name: single_run(own, takes_bins=True) for name, own in given.items()}
     interaction = checked_interaction(interaction, *named.values())
     settings = Settings(mass, mass_error, method, matching, density, confidence, interaction)

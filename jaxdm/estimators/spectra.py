@@ -17,7 +17,7 @@ from jaxdm.core.validation import Numbers, non_negative
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import DEFAULT_FIRST_BIN, AdaptiveBin, Detector, checked_detector
 from jaxdm.experiment.response import recorded_rate
-from jaxdm.physics.backgrounds import Background, placed_background
+from jaxdm.physics.backgrounds import Background, LineBackground, components, placed_background
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
 
@@ -66,9 +66,19 @@ def expected_dataset(
 
     def spectrum(energies: Array) -> Array:
         signal = recorded_rate(energies, detector, wimp, halo)
-        return signal + sum(b.rate(energies) for b in backgrounds if b is not None)
+        parts = (part for own in backgrounds for part in components(own).values())
+        return signal + sum(_rate_at_nodes(part, detector, energies) for part in parts)
 
     return spectrum_dataset(detector, spectrum)
+
+
+def _rate_at_nodes(background: Background, detector: Detector, energies: Array) -> Array:
+    """A line can fall between the nodes, so it gets its mean over the cell of each."""
+    if not isinstance(background, LineBackground):
+        return background.rate(energies)
+    widths = _nodes(detector)[1]
+    edges = detector.window[0] + jnp.pad(jnp.cumsum(widths), (1, 0))
+    return jnp.maximum(jnp.diff(background.cumulative(edges)), 0.0) / widths
 
 
 @jax.jit

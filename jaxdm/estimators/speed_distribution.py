@@ -251,6 +251,7 @@ def _in_bins(
         fits.status,
     )
     known = jnp.where(status == Status.OK.value, 1.0, jnp.nan)
+    status = first_failure(status, (mass_status == Status.DATA_DISAGREE.value, mass_status))
     alpha = speed_factor(mass, dataset.detector.target.mass)
     scale = known / alpha
     return SpeedDistribution(

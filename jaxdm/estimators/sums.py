@@ -5,7 +5,7 @@ Here I_n = Σ Q^((n−1)/2) / S(Q), with the interaction's S = A² F² where the
 
 import functools
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -201,13 +201,16 @@ def _series(event: _Event, max_order: int) -> Float[Array, "series ..."]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _running_sums(events: _Event, max_order: int) -> Float[Array, "events series"]:
-    """Event by event: in a batch each step serves every run, which is faster than a ``cumsum``."""
+    """Event by event and in place: in a batch each step serves every run, unlike a ``cumsum``."""
 
-    def add(sums: Array, event: _Event) -> tuple[Array, Array]:
-        sums += _series(event, max_order)
-        return sums, sums
+    def add(event: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, sums = state
+        place: Any = {"axis": 0, "allow_negative_indices": False}
+        sums += jax.lax.dynamic_index_in_dim(table, event, keepdims=False, **place)
+        return jax.lax.dynamic_update_index_in_dim(table, sums, event, **place), sums
 
-    return jax.lax.scan(add, jnp.zeros(len(_series(events, max_order))), events)[1]
+    terms = jax.vmap(functools.partial(_series, max_order=max_order))(events)
+    return jax.lax.fori_loop(0, len(terms), add, (terms, jnp.zeros(terms.shape[1])))[0]
 
 
 @jax.jit

@@ -2,11 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxdm.core.quadrature import safe_sqrt
 from jaxdm.core.validation import Numbers
+from jaxdm.experiment.bins import cell_shares
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.efficiency import Efficiency, TabulatedEfficiency
@@ -55,16 +54,7 @@ def share_below(dataset: Dataset, energy: Numbers) -> Array:
     """
     if not is_spectrum(dataset):
         return (dataset.energies <= energy).astype(float)
-    roots, window = safe_sqrt(dataset.energies), safe_sqrt(jnp.asarray(dataset.detector.window))
-    # Nodes come in pairs, a pair to a panel. Two panels share a gap in the ratio of their widths.
-    gaps = jnp.diff(roots)
-    before, after = jnp.roll(gaps, 1), jnp.roll(gaps, -1)
-    joins = (np.arange(len(gaps)) % 2 == 1) & (before + after > 0)
-    inner = roots[:-1] + gaps * jnp.where(joins, before / jnp.where(joins, before + after, 1), 0.5)
-    edges = jnp.concatenate([window[:1], inner, window[1:]])
-    past, widths = safe_sqrt(energy) - edges[:-1], jnp.diff(edges)
-    share = past / jnp.where(widths > 0, widths, 1.0)
-    return jnp.where(past >= widths, 1.0, jnp.where(past <= 0, 0.0, share))
+    return cell_shares(dataset.energies, dataset.detector.window, energy)
 
 
 def no_pulls(dataset: Dataset) -> Array:
@@ -76,7 +66,7 @@ def varied(dataset: Dataset, weights: Array, pulls: Array) -> Dataset:
     detector = dataset.detector
     if detector.backgrounds:
         sizes = [
-            background.events * (1 + pull * background.uncertainty)
+            background.events * (1 + pull * (0.0 if background.free else background.uncertainty))
             for background, pull in zip(detector.backgrounds.values(), pulls, strict=True)
         ]
         detector = eqx.tree_at(

@@ -19,10 +19,6 @@ from jaxdm.experiment.dataset import Dataset, checked_dataset
 _CHUNK_SLOTS = 2**15
 _QUICK_SLOTS = 4096
 
-# Once glibc has freed a block this large, it reuses smaller ones. Until then it maps each call's
-# scratch memory afresh, and the page faults are a sixth of a study's time.
-np.empty(30 * 2**20, np.uint8)
-
 
 def chunk_size_for(slots: int) -> int:
     """How many runs of this padded length to take at once: a power of two.
@@ -30,6 +26,13 @@ def chunk_size_for(slots: int) -> int:
     It does not depend on the size of the batch, so each padded length compiles once.
     """
     return 2 ** max(0, min(10, (_CHUNK_SLOTS // slots).bit_length() - 1))
+
+
+def aligned_empty(runs: int, slots: int) -> np.ndarray:
+    """Doubles that start on a multiple of 64 bytes, which JAX then reads without a copy."""
+    spare = np.empty(runs * slots + 8)
+    start = -spare.ctypes.data % 64 // 8
+    return spare[start : start + runs * slots].reshape(runs, slots)
 
 
 def batch_shape(datasets: Sequence[Dataset], per_run: Any = ()) -> tuple[int, ...]:

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxdm.core.errors import InputError, warn
+from jaxdm.core.quadrature import safe_sqrt
 from jaxdm.core.validation import Numbers, Window, is_traced, non_negative, require
 
 # A window's end is an edge if rounding has moved them apart by less than this share of the bin.
@@ -77,3 +79,24 @@ def histogram(edges: Numbers, energies: Numbers, weights: Numbers) -> Numbers:
     counts = np.zeros(len(found))
     counts[filled] = np.add.reduceat(np.asarray(weights).ravel(), found[filled])
     return counts.reshape(*shape[:-1], bins)
+
+
+def cell_shares(nodes: Numbers, window: Window, energy: Numbers) -> Array:
+    """How much lies below an energy, of the cell that each node of a spectrum stands for."""
+    roots, ends = safe_sqrt(nodes), safe_sqrt(jnp.asarray(window))
+    # Nodes come in pairs, a pair to a panel. Two panels share a gap in the ratio of their widths.
+    gaps = jnp.diff(roots)
+    before, after = jnp.roll(gaps, 1), jnp.roll(gaps, -1)
+    joins = (np.arange(len(gaps)) % 2 == 1) & (before + after > 0)
+    inner = roots[:-1] + gaps * jnp.where(joins, before / jnp.where(joins, before + after, 1), 0.5)
+    edges = jnp.concatenate([ends[:1], inner, ends[1:]])
+    past, widths = safe_sqrt(energy) - edges[:-1], jnp.diff(edges)
+    share = past / jnp.where(widths > 0, widths, 1.0)
+    return jnp.where(past >= widths, 1.0, jnp.where(past <= 0, 0.0, share))
+
+
+@jax.jit
+def spectrum_histogram(edges: Array, nodes: Array, weights: Array, window: Window) -> Array:
+    """The same as ``histogram`` for one spectrum, whose cells are cut by the edges."""
+    below = jax.vmap(lambda edge: cell_shares(nodes, window, edge) @ weights)(edges[1:-1])
+    return jnp.maximum(jnp.diff(below, prepend=0.0, append=weights.sum()), 0.0)

@@ -1,10 +1,12 @@
 """Recorded bins, or events padded to a few sizes so that compiled functions are reused."""
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +14,7 @@ from numpy.typing import NDArray
 from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import batch_length, has_numbers, table
 from jaxdm.core.validation import Numbers, as_floats, is_traced, non_negative
-from jaxdm.experiment.bins import bins_in_window, histogram
+from jaxdm.experiment.bins import bins_in_window, histogram, spectrum_histogram
 from jaxdm.experiment.detector import Detector, checked_detector
 from jaxdm.physics.backgrounds import TabulatedBackground
 
@@ -191,9 +193,16 @@ class Dataset(eqx.Module):
         checked_dataset(self)
         edges = non_negative("Each bin edge (keV)", edges, scalar=False)
         edges = bins_in_window(self.detector.window, edges, np.zeros(max(np.size(edges) - 1, 0)))[0]
-        counts = histogram(edges, self.energies, self.weights)
+        counts = self.counts_in(edges)
         centres = np.broadcast_to((edges[1:] + edges[:-1]) / 2, counts.shape)
         return Dataset.from_arrays(self.detector, centres, counts, None, self.outside, edges)
+
+    def counts_in(self, edges: Numbers) -> Numbers:
+        """The events between these edges in keV, which span the window, for each run."""
+        if self.variances is None:
+            return histogram(edges, self.energies, self.weights)
+        of_run = functools.partial(spectrum_histogram, edges, window=self.detector.window)
+        return (jax.vmap(of_run) if self.batch_shape else of_run)(self.energies, self.weights)
 
     def __getitem__(self, index: Any) -> "Dataset":
         """One run, or several, of a batch."""

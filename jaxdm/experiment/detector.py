@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, warn
 from jaxdm.core.units import parse_exposure
 from jaxdm.core.validation import Scalar, Window, energy_window, is_traced, positive
 from jaxdm.experiment.efficiency import Efficiency, checked_efficiency, covers
@@ -112,7 +112,10 @@ class Detector(eqx.Module):
                 "The declared background counts events in the old window. Give the background "
                 "for the new one too: replace(window=..., background=...)."
             )
-        return dataclasses.replace(self, **changes)
+        changed = dataclasses.replace(self, **changes)
+        if "window" in changes:
+            _warn_of_old_edges(self.window, changed)
+        return changed
 
     def efficiency_of(self, element: str) -> Efficiency:
         return self.efficiency[element] if isinstance(self.efficiency, dict) else self.efficiency
@@ -133,6 +136,19 @@ class Detector(eqx.Module):
         bare = copy.copy(self.for_any_isotope())
         object.__setattr__(bare, "background", None)
         return bare
+
+
+def _warn_of_old_edges(old: Window, changed: Detector) -> None:
+    """A detector's own background is confined to its window, and stays so in a wider one."""
+    for name, background in changed.backgrounds.items():
+        edges = zip(old, background.edges, changed.window, strict=True)
+        if not is_traced(old, changed.window, background.edges) and any(
+            before == own != now for before, own, now in edges
+        ):
+            warn(
+                f"The {name} of {changed.target} still ends where the old window did, so events "
+                "beyond pass for signal. Declare a new background, not the old detector's."
+            )
 
 
 def _checked_first_bin(first_bin: Scalar | str | AdaptiveBin) -> Scalar | AdaptiveBin:

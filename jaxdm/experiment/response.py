@@ -1,4 +1,4 @@
-"""What a detector records of a WIMP signal. Nothing else knows of smearing or efficiency.
+"""What a detector records of a WIMP signal. Simulation, fits and limits all take it from here.
 
 A recoil is smeared by the resolution, then kept with the efficiency at its measured energy, then
 cut by the window. No function here includes background.

@@ -11,11 +11,11 @@ from jaxdm.core.errors import InputError
 from jaxdm.core.lookup import Lookup
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import Numbers, Scalar, is_traced, no_derivative, whole_number
-from jaxdm.experiment.batches import chunk_size_for
+from jaxdm.experiment.batches import aligned_empty, chunk_size_for
 from jaxdm.experiment.dataset import Dataset, bucket_size, require_within_limits
 from jaxdm.experiment.detector import Detector, checked_detector
 from jaxdm.experiment.source import Source, background_source, signal_source
-from jaxdm.experiment.streams import Stream
+from jaxdm.experiment.streams import RandomStream
 from jaxdm.physics.backgrounds import Background, Backgrounds, components, placed_background
 from jaxdm.physics.halos import Halo, checked_halo
 from jaxdm.physics.rates import checked_wimp
@@ -80,7 +80,7 @@ def simulate(
         else:
             source = source.with_background(part)
     source, fluctuating = no_derivative((source, fluctuating), _NO_DERIVATIVE)
-    numbers = Stream(seed, detector.target.name, whole_number("The stream", stream))
+    numbers = RandomStream(seed, detector.target.name, whole_number("The stream", stream))
     if capacity is None:
         if is_traced(source, fluctuating):
             raise InputError(
@@ -102,7 +102,7 @@ def simulate(
 
 def draw_runs(
     source: Source,
-    stream: Stream,
+    stream: RandomStream,
     runs: range,
     padding: Scalar,
     capacity: int,
@@ -131,13 +131,18 @@ def draw_runs(
 
 
 def _draw(
-    source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int, sizes: Numbers
+    source: Source,
+    stream: RandomStream,
+    runs: range,
+    padding: Scalar,
+    capacity: int,
+    sizes: Numbers,
 ) -> tuple[Numbers, Numbers]:
     """An arrival time is the expected count below its event, so the events come out sorted."""
     energy_at = Lookup(source.cumulative, source.energies, right=float(padding))
     # Drawing is so light that in an estimator's chunks the calls would cost as much as the work.
     size, count = 4 * chunk_size_for(capacity), len(runs)
-    energies, weights = np.empty((count, capacity)), np.empty((count, capacity))
+    energies, weights = aligned_empty(count, capacity), aligned_empty(count, capacity)
 
     def fill(start: int) -> None:
         drawn = stream.arrivals(range(runs[start], runs[start] + size), capacity)
@@ -152,7 +157,12 @@ def _draw(
 
 
 def _draw_traced(
-    source: Source, stream: Stream, runs: range, padding: Scalar, capacity: int, sizes: Numbers
+    source: Source,
+    stream: RandomStream,
+    runs: range,
+    padding: Scalar,
+    capacity: int,
+    sizes: Numbers,
 ) -> tuple[Numbers, Numbers]:
     arrivals = stream.arrivals(runs, capacity) / (1.0 if sizes is None else sizes)
     energies = jnp.interp(arrivals, source.cumulative, source.energies, right=padding)

@@ -21,7 +21,7 @@ Drawn: TypeAlias = dict[Hashable, Array]
 """What the streams of one seed have drawn. It is the same whatever the spectrum."""
 
 
-class Stream:
+class RandomStream:
     """One data set's random numbers. Other targets and other stream numbers get independent ones.
 
     Args:
@@ -38,9 +38,9 @@ class Stream:
         self._name, self._drawn = (zlib.crc32(target_name.encode()), number), drawn
         self.key = functools.reduce(jax.random.fold_in, self._name, seed)
 
-    def branch(self, number: int) -> "Stream":
+    def branch(self, number: int) -> "RandomStream":
         """Another stream, independent of this one."""
-        return Stream(self.key, "branch", number)
+        return RandomStream(self.key, "branch", number)
 
     def normals(self, runs: range) -> Float[Array, " runs"]:
         """One standard normal number for each run."""

@@ -1,4 +1,4 @@
-"""How a WIMP couples to a nucleus. Nothing else in jaxdm knows of A² or of spins."""
+"""How a WIMP couples to a nucleus. Every rate takes its A², form factor or spins from here."""
 
 import abc
 import dataclasses

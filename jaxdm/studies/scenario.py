@@ -12,7 +12,7 @@ from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.simulation import capacity_for, draw_runs
 from jaxdm.experiment.source import signal_source
-from jaxdm.experiment.streams import Drawn, Stream
+from jaxdm.experiment.streams import Drawn, RandomStream
 from jaxdm.physics.backgrounds import Background, components, placed_background
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
@@ -206,7 +206,7 @@ class Scenario:
                 fluctuating.append(part)
             else:
                 source = source.with_background(part)
-        stream = Stream(seed, detector.target.name, self._stream_number(role), drawn)
+        stream = RandomStream(seed, detector.target.name, self._stream_number(role), drawn)
         arrays = draw_runs(source, stream, runs, detector.window[1], self.capacity, fluctuating)
         return Dataset.from_arrays(detector.replace(exposure=exposure), *arrays)
 

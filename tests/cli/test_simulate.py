@@ -161,3 +161,14 @@ def test_the_detectors_of_an_analysis_file():
     assert analysis.datasets["Si28"].weights.tolist() == counts.tolist() != [0, 0]
     assert "Set this there" in run("plan/plan.toml", "--window", 1, 5).stderr
     assert "in another" in run("plan/plan.toml", "--out", "plan", "--overwrite").stderr
+
+
+@pytest.mark.parametrize(("flags", "known"), [([], 50), (["--mass", "20"], None)])
+def test_the_known_mass_of_a_file_is_simulated_or_else_dropped(tmp_path, flags, known):
+    (tmp_path / "plan.toml").write_text(
+        'mass = 50\n[[dataset]]\ntarget = "Ge76"\nexposure = 1e4\nwindow = [0, 100]\n'
+    )
+    arguments = ["simulate", str(tmp_path / "plan.toml"), "--out", str(tmp_path / "mock"), *flags]
+    result = CliRunner().invoke(main, [*arguments, "--json"])
+    assert json.loads(result.stdout)["mass"] == (known or 20)
+    assert jaxdm.read_analysis(tmp_path / "mock" / "analysis.toml").mass == known

@@ -184,3 +184,41 @@ def test_a_gradient_needs_no_jit():
         return jaxdm.estimate_coupling(GE, 100.0, density=density).value
 
     assert_allclose(jax.grad(fp2)(0.3), -fp2(0.3) / 0.3, rtol=1e-9, atol=0)
+
+
+def test_smearing_is_warned_of_under_jit_too():
+    detector = jaxdm.Detector("Ge76", 1e4, (2, 50), resolution=3.0)
+    with pytest.warns(jaxdm.JaxdmWarning, match="cannot be judged"):
+        jax.eval_shape(
+            lambda data: jaxdm.estimate_coupling(data, 50).value, jaxdm.Dataset(detector, [3, 9])
+        )
+
+
+def test_propagate_sees_a_variable_that_has_changed_and_takes_a_free_background():
+    free = jaxdm.ConstantBackground(events=2, uncertainty="free")
+    data = jaxdm.Dataset(jaxdm.Detector("Ge76", 1e4, (2, 60), background=free), [3, 5, 8, 13, 21])
+
+    def excess(own):
+        return (own.weights * (own.energies < cut)).sum() - own.detector.background.events
+
+    for cut, count in ((6, 2), (20, 4)):  # noqa: B007
+        found = jaxdm.propagate(excess, data)
+        assert (found.value, found.error) == pytest.approx((count - 2, count**0.5))
+
+
+def test_a_data_set_that_is_given_twice_is_warned_of():
+    data = jaxdm.Dataset(jaxdm.Detector("Ge76", 1e4, (2, 60)), [3, 5, 8, 13, 21])
+    for function in (jaxdm.best_fit, jaxdm.agreement, jaxdm.estimate_mass):
+        with pytest.raises(jaxdm.JaxdmWarning, match="given twice"):  # warnings are errors here
+            function(data, data)
+
+
+def test_an_analysis_file_brings_its_mass_and_its_priors(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        'mass = 40\n[priors]\nmass = 30\n[[dataset]]\ntarget = "Ge76"\nexposure = 1e4\n'
+        "window = [0, 100]\nevents = [1, 2, 3, 5, 8, 13, 21]\n"
+    )
+    analysis = jaxdm.read_analysis(tmp_path / "a.toml")
+    assert jaxdm.analyze(analysis).mass == 40
+    assert jaxdm.best_fit(analysis).mass.value == pytest.approx(30)
+    assert jaxdm.best_fit(analysis, priors={"mass": 20}).mass.value == pytest.approx(20)

@@ -283,3 +283,39 @@ def test_the_best_split_is_a_minimum_that_toys_confirm():
     share, error = found["share"], found["mass_error"]
     assert error(share) < min(error(share - 0.03), error(share + 0.03))
     assert_allclose(found["scatter"], error(share), rtol=0.1)
+
+
+def test_a_given_mass_is_tested_against_the_data():
+    data = expected(ideal(size=10), halo=None)
+    statuses = [
+        jaxdm.estimate_cross_section(data, *given, **PROJECTION).status_name
+        for given in ((50,), (15,), (25, 20))
+    ]
+    assert statuses == ["ok", "data_disagree", "ok"]
+    honest = jaxdm.estimate_cross_section(toys(ideal(size=3)), 50, **PROJECTION)
+    # The level is 0.001, so that 2 of the toys are expected, and 8 once in a thousand.
+    assert np.sum(honest.status_name == "data_disagree") < 8
+
+
+def test_background_alone_is_called_so_at_a_known_mass():
+    detector = Detector("Ge76", 1e4, (2, 50), background=ConstantBackground(events=40))
+    with pytest.warns(JaxdmWarning, match="no WIMP at all"):
+        jaxdm.estimate_cross_section(Dataset(detector, np.linspace(2, 50, 46)), 50, **PROJECTION)
+
+
+def test_runs_of_one_target_agree_with_no_mass_fitted():
+    detector = ideal(size=5)[1]
+    pair = [jaxdm.simulate(detector, WIMP, seed=0, runs=RUNS, stream=n) for n in (0, 1)]
+    found = jaxdm.agreement(pair)
+    assert found.degrees_of_freedom == 3
+    assert np.isnan(found.mass).all()
+    assert abs(np.mean(found.p_value < 0.2) - 0.2) < 4 * np.sqrt(0.2 * 0.8 / RUNS)
+
+
+def test_eta_and_speeds_keep_the_doubt_of_their_mass():
+    si, ge = expected(ideal(size=10), halo=None)
+    wrong = si.with_detector(si.detector.replace(exposure=2 * si.detector.exposure))
+    with pytest.warns(JaxdmWarning, match="No WIMP explains"):
+        jaxdm.estimate_eta(wrong, ge)
+    speeds = jaxdm.estimate_speed_distribution(ge, jaxdm.estimate_mass(wrong, ge, **PROJECTION))
+    assert (speeds.status == jaxdm.Status.DATA_DISAGREE).all()

@@ -197,3 +197,27 @@ def test_an_estimate_shows_itself():
     assert "2 [1, 4]" in repr(batch[0])
     assert "2 ok, 1 unbounded_mass" in repr(batch)
     assert batch.to_pandas()["status"].tolist() == ["ok", "ok", "unbounded_mass"]
+
+
+def test_an_expected_data_set_in_fine_bins_is_the_integral_of_its_spectrum():
+    detector, edges = jaxdm.Detector("Ge76", 1e4, (0, 100)), np.linspace(0, 100, 1001)
+    binned = jaxdm.spectrum_dataset(detector, lambda x: np.exp(-x / 30)).to_bins(edges)
+    np.testing.assert_allclose(binned.weights, -30 * np.diff(np.exp(-edges / 30)), rtol=3e-3)
+
+
+@pytest.mark.parametrize("width", [0.02, 0.001])
+def test_an_expected_data_set_holds_all_of_a_narrow_line(width):
+    line = jaxdm.LineBackground(8.05, width, events=100)
+    detector = jaxdm.Detector("Ge76", 1e4, (0.03, 16), background=line)
+    expected = jaxdm.expected_dataset(detector, jaxdm.Wimp(50, 0))
+    assert expected.count == pytest.approx(100, rel=1e-9)
+    assert expected.weights @ expected.energies / 100 == pytest.approx(8.05, abs=0.03)
+
+
+def test_a_background_that_keeps_the_old_window_is_warned_of():
+    flat = jaxdm.ConstantBackground(events=40)
+    narrow = jaxdm.Detector("Ge76", 1e4, (2, 50), background=flat)
+    with pytest.warns(jaxdm.JaxdmWarning, match="still ends where the old window did"):
+        narrow.replace(window=(2, 100), background=narrow.background.with_events(80))
+    assert narrow.replace(window=(2, 100), background=flat).background.window == (2, 100)
+    assert narrow.replace(window=(5, 40), background=narrow.background).background.window == (5, 40)
