@@ -8,7 +8,7 @@ import click
 
 from jaxdm.cli.cache import compilation_cache
 from jaxdm.cli.encoding import tolerate_any_encoding
-from jaxdm.cli.startup import lasting_imports
+from jaxdm.cli.startup import brisk_tracing, lasting_imports
 from jaxdm.core.errors import InputError, JaxdmWarning
 from jaxdm.core.precision import enable_float64
 from jaxdm.core.progress import clock, clock_hidden
@@ -62,7 +62,7 @@ class Command(click.Command):
             warnings.simplefilter("always", JaxdmWarning)
             warnings.showwarning = show_once
             try:
-                with cache():
+                with cache(), brisk_tracing():
                     return super().invoke(ctx)
             except InputError as error:
                 raise BadInput(str(error)) from error

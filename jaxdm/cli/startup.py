@@ -1,4 +1,4 @@
-"""Loading the libraries without the garbage collector's passes over them."""
+"""Loading the libraries and tracing without bookkeeping that a command has no use for."""
 
 import gc
 import sys
@@ -23,3 +23,18 @@ def lasting_imports() -> Iterator[None]:
             gc.freeze()
         if collecting:
             gc.enable()
+
+
+@contextmanager
+def brisk_tracing() -> Iterator[None]:
+    """Collect garbage rarely, and leave Python's frames out of the compiled code."""
+    import jax
+
+    thresholds, frames = gc.get_threshold(), jax.config.values["jax_traceback_in_locations_limit"]
+    gc.set_threshold(100_000, 20, 20)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        jax.config.update("jax_traceback_in_locations_limit", frames)

@@ -35,7 +35,10 @@ _LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "numpyro", "periodictable", "
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 # Some file systems keep times to two seconds.
 _CLOCK_SLACK = 2.0
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+}
 if jax.__version_info__ < (0, 11):
     _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 

@@ -1,5 +1,6 @@
 """Whether any one mass and any halo give all the data sets."""
 
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
-from scipy.special import chdtri
 
 from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
@@ -26,6 +26,7 @@ from jaxdm.core.validation import Numbers
 from jaxdm.estimators.method import interaction_label
 from jaxdm.estimators.projection_runs import Model, Reading, Run, over_runs
 from jaxdm.estimators.projection_weights import FEW_EVENTS, Projector, Trial
+from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.interactions import Interaction, checked_interaction, require_felt
 
@@ -95,6 +96,8 @@ def degrees_of_freedom(datasets: int, fitted: int = 1) -> int:
 
 
 def disagrees(chi_square: Array, degrees: int) -> tuple[Array, Status]:
+    from scipy.special import chdtri  # a fifth of a second, which stored code need not wait for
+
     return chi_square > chdtri(degrees, DISAGREEMENT), Status.DATA_DISAGREE
 
 
@@ -187,14 +190,20 @@ def agreement(*datasets: Any, interaction: Interaction | None = None) -> Agreeme
         >>> jaxdm.agreement(si, ge.with_detector(ge.detector.replace(exposure=8e5))).status_name
         'data_disagree'
     """
-    runs = list(named_datasets(datasets).values())
+    return agreement_by(_tabulate, list(named_datasets(datasets).values()), interaction)
+
+
+def agreement_by(
+    tabulate: Callable[[Model], Any], runs: Sequence[Dataset], interaction: Interaction | None
+) -> Agreement:
+    """From any table with ``contrasts`` and a ``size``, such as one that is compiled already."""
     if len(runs) < 2:
         raise InputError("Agreement needs two data sets or more. For one, see best_fit().p_value.")
     interaction = checked_interaction(interaction, *runs)
     require_felt(interaction, *(run.detector.target for run in runs))
     # Data sets of one target agree or not whatever the mass, so none is fitted.
     fitted = int(len({run.detector.target.nuclei for run in runs}) > 1)
-    numbers = over_runs(Reading(_tabulate, _read, fitted), runs, interaction)
+    numbers = over_runs(Reading(tabulate, _read, fitted), runs, interaction)
     return Agreement(
         **numbers,
         degrees_of_freedom=degrees_of_freedom(len(runs), fitted),
@@ -202,12 +211,17 @@ def agreement(*datasets: Any, interaction: Interaction | None = None) -> Agreeme
     )
 
 
-def _tabulate(model: Model) -> tuple[Contrasts, Array]:
-    return model.trials(Contrasts.with_size, model.interactions, POSITIONS)
+class _Table(NamedTuple):
+    contrasts: Contrasts
+    size: Array
 
 
-def _read(weights: tuple[Contrasts, Array], run: Run, _: None, options: int) -> dict[str, Array]:
-    contrasts, sizes = weights
+def _tabulate(model: Model) -> _Table:
+    return _Table(*model.trials(Contrasts.with_size, model.interactions, POSITIONS))
+
+
+def _read(weights: _Table, run: Run, _: None, options: int) -> dict[str, Array]:
+    contrasts, sizes = weights.contrasts, weights.size
     chi_square, position = least_chi_square(contrasts.pulls(run))
     degrees, status = degrees_of_freedom(len(run.views), options), run.status(sizes.max())
     chi_square, position = (jnp.where(status == 0, x, jnp.nan) for x in (chi_square, position))

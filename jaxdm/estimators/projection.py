@@ -103,7 +103,7 @@ class Projection(MassMethod):
     def curve(
         self, datasets: Sequence[Dataset], interaction: Interaction, masses: Numbers
     ) -> tuple[Numbers, Estimate]:
-        values = over_runs(Reading(_tabulate, _read_curve), datasets, interaction, shared=masses)
+        values = over_runs(Reading(tabulate, _read_curve), datasets, interaction, shared=masses)
         return values, self.estimate(datasets, interaction)
 
     def reconstruct(
@@ -119,7 +119,7 @@ class Projection(MassMethod):
         density: Numbers,
         mass: Estimate,
     ) -> Sequence[CouplingFit]:
-        analysis = Reading(_tabulate, _read_at_mass)
+        analysis = Reading(tabulate, _read_at_mass)
         fit = over_runs(analysis, datasets, interaction, (density, mass), interaction)
         return [fit] * len(datasets)
 
@@ -132,7 +132,7 @@ class Projection(MassMethod):
     def _everything(
         self, datasets: Sequence[Dataset], interaction: Interaction, density: Numbers
     ) -> tuple[Estimate, CouplingFit]:
-        analysis = Reading(_tabulate, _read, self.confidence)
+        analysis = Reading(tabulate, _read, self.confidence)
         return over_runs(analysis, datasets, interaction, (density,), interaction)
 
 
@@ -178,7 +178,7 @@ class _Table(NamedTuple):
     contrasts: Contrasts
 
 
-def _tabulate(model: Model) -> _Table:
+def tabulate(model: Model) -> _Table:
     def at(trial: Trial) -> _Table:
         known, projector = trial.backgrounds.known, trial.projector()
         score = trial.mass_weights(projector)[0]

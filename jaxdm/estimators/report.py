@@ -13,10 +13,11 @@ import numpy as np
 from jaxdm.core.errors import InputError, JaxdmWarning, warn
 from jaxdm.core.estimate import ONE_SIGMA, Estimate, Status, table
 from jaxdm.core.validation import Numbers
-from jaxdm.estimators.agreement import Agreement, agreement
+from jaxdm.estimators.agreement import Agreement, agreement_by
 from jaxdm.estimators.coupling import Couplings, Reconstruction
 from jaxdm.estimators.eta_band import EtaBands, estimate_eta
 from jaxdm.estimators.mass import MassCurve, has_two_targets, mass_curve
+from jaxdm.estimators.projection import tabulate
 from jaxdm.estimators.sensitivity import DEFAULT_FRACTIONS, Sensitivity, background_sensitivity
 from jaxdm.estimators.settings import Settings, variants
 from jaxdm.estimators.speed_distribution import SpeedDistribution, estimate_speed_distribution
@@ -255,7 +256,8 @@ def analyze(
     own = found[settings.method]
     fp2 = own.couplings or [None] * len(named)
     couplings = dict(zip(named, map(Couplings, fp2, own.cross_sections), strict=True))
-    agreed = jax.device_get(agreement(named, interaction=interaction)) if len(named) > 1 else None
+    runs = list(named.values())
+    agreed = jax.device_get(agreement_by(tabulate, runs, interaction)) if len(runs) > 1 else None
     left_out = {name: why for name, why in log.refusals.items() if name not in masses}
     return Report(named, settings, masses, couplings, found[LEADING], agreed, left_out, log.doubts)
 

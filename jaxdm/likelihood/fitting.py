@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import ONE_SIGMA, Status
+from jaxdm.core.executables import quick_compilation
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import probability
 from jaxdm.likelihood.best_fits import BestFit, doubts, fit_problem
@@ -23,6 +24,8 @@ from jaxdm.physics.interactions import Interaction
 
 # Chains that step side by side. Pairs leave work for two cores.
 _LANES = 2
+# With so few events, all but the chains take less time to run than to optimise.
+_BRIEF_SLOTS = 512
 _UNITS = {"mass": "GeV", "cross_section": "cm2", "fp2": "GeV-4"}
 _EXPLANATIONS = {
     Status.SEPARATE_RANGES: "The accepted masses form separate ranges, and the bounds enclose "
@@ -78,7 +81,9 @@ def fit(
         require_concrete(problem, "fit")
         if problem.batch_shape:
             raise InputError("fit takes one run. For a batch, use best_fit or sample_posteriors.")
-        best, solution = fit_problem(problem, confidence, toys, seed, report)
+        is_brief = problem.setup.plan.is_concave and problem.slots <= _BRIEF_SLOTS and not toys
+        with quick_compilation(is_brief):
+            best, solution = fit_problem(problem, confidence, toys, seed, report)
         messages = _messages(problem, best)
         point = solution.parameters if np.isfinite(best.log_likelihood) else {}
         observed = problem.datasets
@@ -91,7 +96,8 @@ def fit(
         if sample and chain is not None:
             groups |= _posterior_groups(chain)
             if problem.setup.plan.observes:
-                groups |= predictive_groups(problem, observed, chain.values, seed)
+                with quick_compilation(is_brief):
+                    groups |= predictive_groups(problem, observed, chain.values, seed)
             diagnostics = diagnose(surveyed, chain)
             status, complaints = _judge(surveyed, chain, diagnostics)
             if status != Status.NOT_CONVERGED and best.mass.status == Status.DATA_DISAGREE:

@@ -205,7 +205,7 @@ def test_edges_and_counts_in_two_files(saved):
     ("header", "first", "width", "lowest"),
     [
         ("E_low,width", 1, 1, 1),
-        ("Emin [keV],dE", 1, 0.5, 1),
+        ("Emin [keV],half width", 1, 0.5, 1),
         ("E_high,bin width", 2, 1, 1),
         ("energy,width", 1.5, 1, 1),
         ("energy,width", 0, 1, 0),
