@@ -1,5 +1,6 @@
 """A data set's signal in a fixed halo, tabulated over the mass once for all runs."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,10 +42,10 @@ class Stencil(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where one run's events lie in a table: columns, each with a factor."""
+    """Where one run's events lie in a table: for each group, a column and factors from it on."""
 
     columns: tuple[Array, ...]
-    factors: tuple[Array, ...]
+    factors: tuple[tuple[Array, ...], ...]
 
 
 class SignalTable(eqx.Module):
@@ -52,8 +53,11 @@ class SignalTable(eqx.Module):
 
     log_masses: Float[Array, " 2"]
     nodes: Float[Array, " nodes"] | None
-    shapes: Float[Array, "masses columns"]
-    """Before the efficiency at the ``nodes``, group after group; or the share of each bin."""
+    shapes: Float[Array, "columns masses"]
+    """Before the efficiency at the ``nodes``, group after group; or the share of each bin.
+
+    It is transposed, so that the four rows that an event needs lie side by side in memory.
+    """
     edges: Float[Array, " edges"]
     shares: Float[Array, "masses edges"]
     """Of the events below each of the ``edges``."""
@@ -70,26 +74,33 @@ class SignalTable(eqx.Module):
 
     def places(self, dataset: Dataset) -> Places:
         if self.nodes is None:
-            return Places((jnp.arange(self.shapes.shape[1]),), (jnp.ones(self.shapes.shape[1]),))
+            return Places((jnp.arange(len(self.shapes)),), ((jnp.ones(len(self.shapes)),),))
         energies, count = dataset.energies, len(self.nodes)
         left = jnp.clip(jnp.searchsorted(self.nodes, energies) - 1, 0, count - 2)
         share = (energies - self.nodes[left]) / (self.nodes[left + 1] - self.nodes[left])
         columns, factors = [], []
         for number, group in enumerate(groups(dataset.detector)):
             efficiency = group.efficiency(energies)
-            columns += [left + number * count, left + number * count + 1]
-            factors += [efficiency * (1 - share), efficiency * share]
+            columns.append(left + number * count)
+            factors.append((efficiency * (1 - share), efficiency * share))
         return Places(tuple(columns), tuple(factors))
 
     def shape(self, places: Places, row: Array, weights: Array) -> Array:
         """At the events, from four rows with these weights. It can be a little below zero."""
-        flat, width = self.shapes.ravel().at, self.shapes.shape[1]
-        options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return total(
-            factor
-            * total(weights[k] * flat[column + (row + k) * width].get(**options) for k in range(4))
-            for column, factor in zip(*places, strict=True)
-        )
+        terms = []
+        for columns, factors in zip(*places, strict=True):
+            block = functools.partial(
+                jax.lax.dynamic_slice,
+                self.shapes,
+                slice_sizes=(len(factors), 4),
+                allow_negative_indices=False,
+            )
+            blocks = jax.vmap(block, ((0, None),))((columns.astype(row.dtype), row))
+            terms += [
+                factor * total(weights[k] * blocks[:, n, k] for k in range(4))
+                for n, factor in enumerate(factors)
+            ]
+        return total(terms)
 
     def roughness(self, mass: float) -> float:
         """About the greatest error, near this mass, of the share of events below an energy."""
@@ -148,7 +159,12 @@ def _tabulate(
     scale = jnp.where(events > 0, 1 / events, 0.0)[source, None]
     edges = response.edges if bins is None else bins
     return SignalTable(
-        log_masses, nodes, shapes[source] * scale, edges, below[source] * scale, jnp.cbrt(events)
+        log_masses,
+        nodes,
+        (shapes[source] * scale).T,
+        edges,
+        below[source] * scale,
+        jnp.cbrt(events),
     )
 
 
