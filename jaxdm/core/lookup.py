@@ -9,7 +9,7 @@ _MARGIN = 1e-6
 
 
 class Lookup:
-    """``np.interp(values, x, y, right=right)`` for values from zero up, two to four times as fast.
+    """``np.interp(values, x, y, right=right)`` for values from zero up, but faster.
 
     The range is cut into even cells. Nearly all hold no knot, and are one straight line.
     """

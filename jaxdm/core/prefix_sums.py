@@ -1,4 +1,4 @@
-"""Cumulative sums along the last axis, several times faster on a CPU than ``jnp.cumsum``."""
+"""Cumulative sums along the last axis, faster on a CPU than ``jnp.cumsum``."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -14,10 +14,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from jaxdm.core.executables import call_stored
+from jaxdm.core.linear import Factored
 from jaxdm.core.quadrature import running_total, safe_sqrt
 from jaxdm.core.validation import Numbers, Scalar
 from jaxdm.estimators.mass_axis import MassAxis
@@ -261,7 +261,7 @@ class Projector(NamedTuple):
 
     weighted: Float[Array, "bins columns"]
     columns: Float[Array, "bins columns"]
-    factor: Array
+    normal: Factored
     scale: Array
 
     @classmethod
@@ -281,12 +281,12 @@ class Projector(NamedTuple):
         size = jnp.diag(normal)
         scale = jax.lax.rsqrt(jnp.where(size > 0, size, 1.0))
         normal = scale[:, None] * normal * scale[None] + _RIDGE * np.eye(len(size))
-        return cls(weighted, columns, cho_factor(normal, lower=True, check_finite=False)[0], scale)
+        return cls(weighted, columns, Factored.of(normal), scale)
 
     def estimators(self, combinations: Float[Array, "columns k"]) -> Float[Array, "bins k"]:
         """Weights for the bins that estimate these combinations of the first columns' sizes."""
         padded = jnp.pad(combinations, ((0, len(self.scale) - len(combinations)), (0, 0)))
-        solved = cho_solve((self.factor, True), self.scale[:, None] * padded, check_finite=False)
+        solved = self.normal.solve(self.scale[:, None] * padded)
         return self.weighted @ (self.scale[:, None] * solved)
 
     def mimicked(self, weights: Float[Array, "bins k"]) -> Float[Array, "bins k"]:

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 from scipy import special
@@ -59,14 +59,23 @@ def p_value(parts: Sequence[Rows]) -> Array:
     """
     residuals, slopes, means, variances = map(jnp.concatenate, zip(*parts, strict=True))
     # The unit matrix keeps a parameter that has hardly any effect from going far.
-    factor = jnp.linalg.cholesky(slopes.T @ slopes + np.eye(slopes.shape[1]))
-    directions = solve_triangular(factor, slopes.T, lower=True)
+    directions = _orthonormal(jnp.hstack([slopes.T, np.eye(slopes.shape[1])]))[:, : len(slopes)]
     statistic = residuals @ residuals - jnp.sum((directions @ residuals) ** 2)
     left = 1 - jnp.sum(directions**2, axis=0)
     mean = jnp.maximum(means @ left, 1.0)
     # A gamma distribution of the right mean and variance, but never with a much lighter tail.
     scale = jnp.where(mean > 1, jnp.maximum(variances @ left / mean, 1.5), 2.0)
     return gammaincc(mean / scale, jnp.clip(statistic, 0.0, 1e4) / scale)
+
+
+def _orthonormal(rows: Array) -> Array:
+    """By Gram and Schmidt. For a batch LAPACK is either slow or unsafe: see ``core.linear``."""
+
+    def take(rest: Array, index: Array) -> tuple[Array, Array]:
+        unit = rest[index] / jnp.linalg.norm(rest[index])
+        return rest - jnp.outer((rest * unit[None]).sum(axis=1), unit), unit
+
+    return jax.lax.scan(take, rows, np.arange(len(rows)))[1]
 
 
 @functools.cache

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array
 
+from jaxdm.core.linear import Factored
 from jaxdm.likelihood.search import choose
 
 Objective: TypeAlias = Callable[[Array], tuple[Array, Array, Array]]
@@ -105,7 +105,7 @@ def solve_free(hessian: Array, vector: Array, free: Array) -> Array:
     identity = np.eye(len(vector))
     # The factor keeps the matrix invertible along directions that the data leave flat.
     matrix = jnp.where(free[:, None] & free[None, :], hessian, identity) * (1 + 1e-10 * identity)
-    return jnp.nan_to_num(cho_solve(cho_factor(matrix), jnp.where(free, vector, 0.0)))
+    return jnp.nan_to_num(Factored.of(matrix).solve(jnp.where(free, vector, 0.0)))
 
 
 def _bfgs(hessian: Array, step: Array, difference: Array) -> Array:

@@ -29,7 +29,7 @@ from jaxdm.likelihood.table_surface import TableSurface
 from jaxdm.physics.wimp import Wimp
 
 # Runs go through the tables side by side, as many as keep this many events in a core's cache.
-_SLOTS_AT_ONCE, _MOST_LANES = 2**14, 64
+_SLOTS_AT_ONCE, _MOST_LANES = 2**15, 64
 # Toys beyond the quantile, which then moves a bound by about a tenth of its distance or less.
 _FEWEST_IN_TAIL = 20
 _MOST_ROUNDS, _PRECISION = 12, 0.01

@@ -12,6 +12,7 @@ from scipy.integrate import quad
 from jaxdm import InputError
 from jaxdm.core import validation
 from jaxdm.core.files import atomic_write, require_writable
+from jaxdm.core.linear import Factored
 from jaxdm.core.piecewise import PiecewiseLinear
 from jaxdm.core.quadrature import gauss_legendre, gauss_legendre_in_root, safe_sqrt
 
@@ -147,3 +148,20 @@ def test_paths_are_checked_before_the_work(tmp_path):
     for bad, message in [(path, "--overwrite"), (tmp_path, "is a folder"), (path / "x", "Cannot")]:
         with pytest.raises(InputError, match=message):
             require_writable(bad, overwrite=False)
+
+
+def test_a_batch_of_systems_is_solved_one_by_one_and_has_its_derivative():
+    roots = np.random.default_rng(0).normal(size=(7, 3, 3))
+    matrices, right = roots @ roots.transpose(0, 2, 1) + np.eye(3), np.array([1.0, 2.0, 3.0])
+
+    def solutions(scale):
+        return jax.vmap(lambda own: Factored.of(scale * own).solve(right))(matrices)
+
+    expected = np.linalg.inv(matrices) @ right
+    np.testing.assert_allclose(solutions(1.0), expected, rtol=1e-10)
+    for derivative in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(derivative(solutions)(2.0), -expected / 4, rtol=1e-10)
+    # LAPACK on a batch can wait for itself.
+    calls = [own for own in jax.jit(solutions).lower(1.0).as_text().split("\n") if "lapack" in own]
+    assert calls
+    assert not any("tensor<7x" in call for call in calls)

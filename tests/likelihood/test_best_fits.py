@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import numpyro
@@ -312,3 +314,10 @@ def test_a_table_that_is_too_coarse_is_warned_of_in_a_batch_too(germanium):
     batch = many.with_arrays(*(np.stack([own, own]) for own in many.arrays))
     with pytest.warns(JaxdmWarning, match="too fast with the mass"):
         best_fit(batch, halo=stream)
+
+
+def test_a_batch_of_fits_calls_no_lapack(germanium):
+    """With several threads, JAX's batched LAPACK can wait for itself."""
+    program = str(jax.make_jaxpr(lambda runs: best_fit(runs).p_value)(germanium(runs=2)))
+    assert "while" in program
+    assert not re.search(r"\b(cholesky|triangular_solve|lu|qr|eigh|svd)\b", program)
