@@ -171,6 +171,19 @@ def _best_fits(runs: int = 8192, looped: int = 40) -> list[tuple[str, float, str
     ]
 
 
+def _flexible_fits(runs: int = 64) -> list[tuple[str, float, str]]:
+    def seconds(model: str, batches: list[jaxdm.Dataset]) -> float:
+        best_fit(*(batch[:1] for batch in batches), model=model)
+        return _timed(lambda: best_fit(*batches, model=model))[1] / len(batches[0])
+
+    fixed = seconds("fixed-halo", toys(64 * runs))
+    times = {model: seconds(model, toys(runs)) for model in ("free-halo", "uncertain-halo")}
+    return [
+        (f"cost of best fits: {model} / fixed-halo", own / fixed, f"{own * 1e3:.0f} ms a toy")
+        for model, own in times.items()
+    ]
+
+
 def _plain_model(single: Sequence[jaxdm.Dataset]) -> None:
     """The model as a user of NumPyro would write it, on jaxdm's rates."""
     mass = numpyro.sample("mass", dist.LogUniform(1.0, 3000.0))
@@ -251,7 +264,7 @@ def _many_events() -> tuple[str, float, str]:
 
 def measure() -> list[tuple[str, float, str]]:
     """What was compared, the ratio, and the times behind that."""
-    return [*_best_fits(), *_posteriors(), _many_events()]
+    return [*_best_fits(), *_flexible_fits(), *_posteriors(), _many_events()]
 
 
 if __name__ == "__main__":

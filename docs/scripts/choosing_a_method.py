@@ -8,7 +8,6 @@ Finished studies are read from the result folder, if one is given, and a stopped
 import argparse
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +19,6 @@ from jaxdm import Likelihood, compare
 from jaxdm.cli.study_output import records
 from jaxdm.plots.comparison import plot_comparison
 from jaxdm.plots.figures import save_figure
-from jaxdm.studies.methods import Method
-from jaxdm.studies.scenario import Toys
 
 STANDARD = jaxdm.StandardHalo()
 HALOS = {
@@ -70,7 +67,6 @@ STUDIES: dict[str, dict[str, Any]] = {
     },
     "halos-flexible": {"halos": HALOS, "methods": FLEXIBLE, "toys": 256},
 }
-TIMED = [*zip(FAST, (4096, 4096, 1024, 1024), strict=True), *((own, 64) for own in FLEXIBLE)]
 IMAGES = Path(__file__).parents[1] / "images"
 
 
@@ -100,25 +96,6 @@ def print_table(name: str, result: xr.Dataset) -> None:
         print("|", " | ".join(row), f"| {100 * record['fp_failed']:.1f} |", flush=True)
 
 
-def print_times() -> None:
-    """CPU times, which other work on the computer disturbs less than a study's wall times."""
-    (scenario,) = jaxdm.Study(**COMMON).scenarios()
-
-    def seconds_per_toy(method: Method, count: int) -> float:
-        def toys(runs: range) -> Toys:
-            drawn = {role: scenario.draw(role, 1, runs) for role in scenario.roles}
-            return Toys(scenario, drawn, 1, runs)
-
-        method.analyse(toys(range(1)), jaxdm.ONE_SIGMA)
-        batch, start = toys(range(count)), time.process_time()
-        method.analyse(batch, jaxdm.ONE_SIGMA)
-        return (time.process_time() - start) / count
-
-    times = {method.label: seconds_per_toy(method, count) for method, count in TIMED}
-    print(f"\nchi2 takes {1e3 * times['chi2']:.2g} ms a toy. Times over that:")
-    print("\n".join(f"{label}: {own / times['chi2']:.3g}" for label, own in times.items()))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("results", type=Path, nargs="?")
@@ -135,7 +112,6 @@ def main() -> None:
         # Without these the plot shows f_p, as the tables do.
         shown = result.drop_vars([key for key in result.data_vars if "visible" in str(key)])
         save_figure(plot_comparison(shown), IMAGES / f"compare-{name}.png")
-    print_times()
     # The page recommends these two because they cover in every halo.
     coverage = halos["mass_coverage"].sel(estimator=["score", "projection"])
     sys.exit(bool((abs(coverage - jaxdm.ONE_SIGMA) > 0.07).any()))
