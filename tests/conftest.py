@@ -22,7 +22,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     """Most tests compile for longer than they run, so by default XLA takes its quickest way."""
     config.addinivalue_line("markers", "long_running: worth compiling with optimisation")
-    # Tracing makes so many short-lived objects that the collector would take a fifth of the time.
+    # Tracing makes so many short-lived objects that the collector would run all the time.
     gc.set_threshold(50_000, 20, 20)
     if config.getoption("optimised"):
         return
@@ -30,7 +30,8 @@ def pytest_configure(config):
     jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the commands that tests start
     if jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True)

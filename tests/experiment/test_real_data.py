@@ -181,8 +181,8 @@ def test_bins_do_not_pass_as_events_nor_rates_as_counts():
 
 
 def test_data_sets_are_taken_in_every_way_but_a_files_halo_is_not_lost():
-    run = Dataset(GE, [3.0])
-    for given in [(run, run), ([run, run],), (iter([run, run]),), ({"Ge76": run, "Ge76_2": run},)]:
+    run, other = pair = Dataset(GE, [3.0]), Dataset(GE, [4.0])
+    for given in [pair, (list(pair),), (iter(pair),), ({"Ge76": run, "Ge76_2": other},)]:
         assert list(named_datasets(given)) == ["Ge76", "Ge76_2"]
     assert list(named_datasets(jaxdm.Analysis({"a": run}))) == ["a"]
     with pytest.raises(InputError, match=r"halo=analysis\.halo"):

@@ -1,5 +1,3 @@
-import re
-
 import jax
 import numpy as np
 import numpyro
@@ -318,6 +316,6 @@ def test_a_table_that_is_too_coarse_is_warned_of_in_a_batch_too(germanium):
 
 def test_a_batch_of_fits_calls_no_lapack(germanium):
     """With several threads, JAX's batched LAPACK can wait for itself."""
-    program = str(jax.make_jaxpr(lambda runs: best_fit(runs).p_value)(germanium(runs=2)))
+    program = jax.jit(lambda runs: best_fit(runs).p_value).lower(germanium(runs=2)).as_text()
     assert "while" in program
-    assert not re.search(r"\b(cholesky|triangular_solve|lu|qr|eigh|svd)\b", program)
+    assert "@lapack" not in program

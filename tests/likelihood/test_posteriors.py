@@ -12,7 +12,8 @@ def test_two_parameter_posterior_agrees_with_a_grid(germanium):
     run = germanium(signal=12, background=3)
     masses, cross_sections = np.geomspace(5, 1000, 301), np.geomspace(1e-45, 1e-42, 401)
     priors = {"mass": (5, 1000), "cross_section": (1e-45, 1e-42), "background_Ge76": 3}
-    found = sample_posteriors(run, priors=priors, chains=16, keep_draws=True)
+    with pytest.warns(jaxdm.JaxdmWarning, match="end of a prior's range"):
+        found = sample_posteriors(run, priors=priors, chains=16, keep_draws=True)
 
     def log_likelihood(mass):
         wimp, scale = jaxdm.Wimp(mass, 1e-44), cross_sections / 1e-44
@@ -61,6 +62,7 @@ def test_a_runs_draws_depend_only_on_the_seed_and_its_number(germanium, compilat
     assert compilations == []
 
 
+@pytest.mark.filterwarnings("ignore:The posterior reaches the end")
 def test_a_far_cross_section_only_scales_the_posterior(germanium):
     usual, far = (sample_posteriors(germanium(cross_section=s), chains=4) for s in (1e-44, 1e-38))
     assert far.cross_section.ok

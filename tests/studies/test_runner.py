@@ -76,7 +76,13 @@ def test_toys_depend_on_the_seed_but_not_on_the_rest_of_the_grid(cheap, referenc
     assert not np.isin(other, part).any()
 
 
-def test_a_scan_compiles_once_for_each_bucket_size(cheap, reference, compilations):
+@pytest.fixture
+def warm(cheap):
+    """Compiled now: since ``reference`` was made, JAX's caches may have been cleared."""
+    jaxdm.run_study(cheap())
+
+
+def test_a_scan_compiles_once_for_each_bucket_size(cheap, warm, compilations):
     scan = {"masses": [20, 45.5, 700], "background_fractions": [0, 0.05, 0.4]}
     jaxdm.run_study(cheap(**scan, events=[48, 50], toys=41, seed=9, cross_section=1e-46))
     assert compilations == []
@@ -84,7 +90,7 @@ def test_a_scan_compiles_once_for_each_bucket_size(cheap, reference, compilation
     assert len(compilations) == len(set(compilations)) <= 2
 
 
-def test_another_isotope_for_the_coupling_compiles_nothing(cheap, reference, compilations):
+def test_another_isotope_for_the_coupling_compiles_nothing(cheap, warm, compilations):
     result = jaxdm.run_study(cheap(targets="Ge74"))
     assert compilations == []
     point = result.sel(mass=30, background_fraction=0.2).squeeze()
