@@ -36,6 +36,7 @@ plugins:
             docstring_options: {warn_missing_types: false}
             filters: ["!^_"]
             heading_level: 2
+            inherited_members: [ok, status_name]
             line_length: 88
             members_order: source
             merge_init_into_class: true

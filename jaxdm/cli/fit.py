@@ -78,7 +78,7 @@ def fit(
     changes the priors.
     """
     from jaxdm.cli.cache import stored_code
-    from jaxdm.cli.output import print_json
+    from jaxdm.cli.output import dataset_counts, print_json
     from jaxdm.io.analysis_file import read_analysis
     from jaxdm.io.fit_files import save_fit
     from jaxdm.io.model_files import read_model
@@ -106,7 +106,7 @@ def fit(
         )
     try:
         if as_json:
-            print_json(result.to_dict() | {"datasets": _event_counts(analysis)})
+            print_json(result.to_dict() | {"datasets": dataset_counts(analysis)})
         else:
             _print_tables(analysis, result)
     finally:  # neither a closed pipe nor a full disk may cost the whole fit
@@ -139,21 +139,14 @@ def _draw(result: "Fit", path: Path) -> None:
         save_figure(plot_fit(result), path)
 
 
-def _event_counts(analysis: "Analysis") -> dict[str, dict[str, int]]:
-    return {
-        name: {"events": int(dataset.count), "outside": int(dataset.outside)}
-        for name, dataset in analysis.datasets.items()
-    }
-
-
 def _print_tables(analysis: "Analysis", result: "Fit") -> None:
-    from jaxdm.cli.output import estimate_cells, number, print_table, print_text
+    from jaxdm.cli.output import dataset_counts, estimate_cells, number, print_table, print_text
 
     best = result.best_fit
     counts = [
         [name, row["events"], number(expected, 4), row["outside"]]
         for (name, row), expected in zip(
-            _event_counts(analysis).items(), best.expected_events.values(), strict=True
+            dataset_counts(analysis).items(), best.expected_events.values(), strict=True
         )
     ]
     print_table("Data", ["name", "events", "expected by the best fit", "outside"], counts)

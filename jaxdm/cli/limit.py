@@ -183,20 +183,10 @@ def _compute(
     return limits, sensitivity(analysis.datasets, **options) if expected else None
 
 
-def dataset_counts(analysis: "Analysis") -> dict[str, dict[str, float]]:
-    def plain(count: Any) -> float:
-        return int(count) if float(count).is_integer() else float(count)
-
-    return {
-        name: {"events": plain(dataset.count), "outside": plain(dataset.outside)}
-        for name, dataset in analysis.datasets.items()
-    }
-
-
 def _print_json(
     analysis: "Analysis", limits: "UpperLimits | None", band: "ExpectedLimits | None"
 ) -> None:
-    from jaxdm.cli.output import print_json
+    from jaxdm.cli.output import dataset_counts, print_json
 
     first = limits or band
     assert first is not None
@@ -220,7 +210,7 @@ def _print_json(
 
 
 def print_data(analysis: "Analysis", method: str) -> None:
-    from jaxdm.cli.output import print_table
+    from jaxdm.cli.output import dataset_counts, print_table
 
     def described(background: Any) -> str:
         if method not in ("poisson", "profile") or (background.free and method == "poisson"):

@@ -4,7 +4,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from rich import box
@@ -13,6 +13,9 @@ from rich.table import Table
 
 from jaxdm.cli.encoding import encodable
 from jaxdm.core.progress import clock_hidden
+
+if TYPE_CHECKING:
+    from jaxdm.io.analysis_file import Analysis
 
 
 def _console() -> Console:
@@ -74,3 +77,13 @@ def _json_ready(content: Any) -> Any:
     if isinstance(content, list | tuple):
         return [_json_ready(item) for item in content]
     return None if isinstance(content, float) and not math.isfinite(content) else content
+
+
+def dataset_counts(analysis: "Analysis") -> dict[str, dict[str, float]]:
+    def plain(count: Any) -> float:
+        return int(count) if float(count).is_integer() else float(count)
+
+    return {
+        name: {"events": plain(dataset.count), "outside": plain(dataset.outside)}
+        for name, dataset in analysis.datasets.items()
+    }

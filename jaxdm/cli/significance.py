@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from jaxdm.cli.command import Command, json_option
-from jaxdm.cli.limit import dataset_counts, print_data, scan_options, with_assumptions
+from jaxdm.cli.limit import print_data, scan_options, with_assumptions
 
 
 @click.command(cls=Command)
@@ -19,7 +19,7 @@ def significance(file: Path, as_json: bool, **options: Any) -> None:
 
     FILE is an analysis file in which every data set declares its background.
     """
-    from jaxdm.cli.output import print_json, print_text
+    from jaxdm.cli.output import dataset_counts, print_json, print_text
     from jaxdm.io.analysis_file import read_analysis
     from jaxdm.limits.significance import significance as significance_of
 

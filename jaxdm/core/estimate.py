@@ -3,7 +3,7 @@
 import enum
 import math
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -98,7 +98,31 @@ def first_failure(*checks: tuple[Any, Any] | jax.Array) -> jax.Array:
     return result
 
 
-class Estimate(eqx.Module):
+class RunResult(eqx.Module):
+    """What has a ``status``, for one run or for each run of a batch."""
+
+    status: eqx.AbstractVar[Numbers]
+
+    @property
+    def ok(self) -> Numbers:
+        return self.status == Status.OK.value
+
+    @property
+    def status_name(self) -> Any:
+        """The status as text: a string for one run, an array of strings for a batch."""
+        return status_names(self.status)
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def __len__(self) -> int:
+        return batch_length(self.status)
+
+    def __bool__(self) -> bool:
+        return True
+
+
+class Estimate(RunResult):
     """A value with its interval: scalars for one run, arrays for a batch.
 
     ``upper`` is ``inf`` where the data leave it open. ``status`` holds ``Status`` numbers.
@@ -110,15 +134,6 @@ class Estimate(eqx.Module):
     status: Numbers
     method: str = eqx.field(static=True, default="")
     confidence: float = eqx.field(static=True, default=ONE_SIGMA)
-
-    @property
-    def ok(self) -> Numbers:
-        return self.status == Status.OK.value
-
-    @property
-    def status_name(self) -> Any:
-        """The status as text: a string for one run, an array of strings for a batch."""
-        return status_names(self.status)
 
     def scaled(self, factor: Scalar) -> "Estimate":
         value, lower, upper = (factor * x for x in (self.value, self.lower, self.upper))
@@ -132,18 +147,9 @@ class Estimate(eqx.Module):
         finite = {key: float(x) if np.isfinite(x) else None for key, x in numbers.items()}
         return {**finite, "status": self.status_name}
 
-    def __getitem__(self, index: Any) -> "Estimate":
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-
     def to_pandas(self) -> "pd.DataFrame":
         """One row for each run."""
         return table(value=self.value, lower=self.lower, upper=self.upper, status=self.status_name)
-
-    def __len__(self) -> int:
-        return batch_length(self.value)
-
-    def __bool__(self) -> bool:
-        return True
 
     def __float__(self) -> float:
         if np.ndim(self.value):

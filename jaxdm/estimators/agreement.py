@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
@@ -14,11 +13,10 @@ from jaxdm.core.correlated import total
 from jaxdm.core.errors import InputError
 from jaxdm.core.estimate import (
     DISAGREEMENT,
+    RunResult,
     Status,
-    batch_length,
     first_failure,
     has_numbers,
-    status_names,
     summarise,
     table,
 )
@@ -101,7 +99,7 @@ def disagrees(chi_square: Array, degrees: int) -> tuple[Array, Status]:
     return chi_square > chdtri(degrees, DISAGREEMENT), Status.DATA_DISAGREE
 
 
-class Agreement(eqx.Module):
+class Agreement(RunResult):
     """The least ``chi_square`` between the data sets, the ``mass`` (GeV) there, and its p-value.
 
     ``status`` is ``data_disagree`` below p = 0.001. Where it is another failure, p is NaN.
@@ -114,14 +112,6 @@ class Agreement(eqx.Module):
     status: Numbers
     degrees_of_freedom: int = eqx.field(static=True)
     interaction: str = eqx.field(static=True)
-
-    @property
-    def ok(self) -> Numbers:
-        return self.status == Status.OK.value
-
-    @property
-    def status_name(self) -> Any:
-        return status_names(self.status)
 
     @property
     def message(self) -> str:
@@ -147,15 +137,6 @@ class Agreement(eqx.Module):
         """One row for each run."""
         names = ("p_value", "chi_square", "degrees_of_freedom", "mass", "interaction")
         return table(**{name: getattr(self, name) for name in names}, status=self.status_name)
-
-    def __getitem__(self, index: Any) -> "Agreement":
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-
-    def __len__(self) -> int:
-        return batch_length(self.p_value)
-
-    def __bool__(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         if not has_numbers(self.p_value, self.status):

@@ -11,11 +11,10 @@ from jaxtyping import Array
 
 from jaxdm.core.errors import unknown_name, warn
 from jaxdm.core.estimate import (
+    RunResult,
     Status,
-    batch_length,
     first_failure,
     has_numbers,
-    status_names,
     table,
 )
 from jaxdm.core.executables import call_stored
@@ -57,7 +56,7 @@ _ROUGH = 0.5
 """From this relative error of the mass on, a symmetric error is a poor guide."""
 
 
-class Forecast(eqx.Module):
+class Forecast(RunResult):
     """The expected 1σ errors: ``mass_error`` in GeV and ``cross_section_error`` in cm².
 
     The projection measures ``cross_section``, the true one times the share of WIMPs faster than
@@ -77,14 +76,6 @@ class Forecast(eqx.Module):
     method: str = eqx.field(static=True)
     interaction: str = eqx.field(static=True)
 
-    @property
-    def ok(self) -> Numbers:
-        return self.status == Status.OK.value
-
-    @property
-    def status_name(self) -> Any:
-        return status_names(self.status)
-
     def to_pandas(self) -> "pd.DataFrame":
         """One row, or one for each of a ``vmap``."""
         events = {f"events_{n}": np.asarray(self.events)[..., k] for k, n in enumerate(self.names)}
@@ -101,12 +92,6 @@ class Forecast(eqx.Module):
             "interaction": self.interaction,
             "datasets": {n: {"events": float(s), "background": float(b)} for n, s, b in counts},
         }
-
-    def __len__(self) -> int:
-        return batch_length(self.mass_error)
-
-    def __bool__(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         if not has_numbers(self.mass_error, self.status):

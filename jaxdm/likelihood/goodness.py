@@ -11,6 +11,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 from scipy import special
 
+from jaxdm.core.validation import Numbers
 from jaxdm.experiment.dataset import Dataset
 
 _FEWEST_BINS, _MOST_BINS = 4, 24
@@ -71,7 +72,7 @@ def p_value(parts: Sequence[Rows]) -> Array:
 def _orthonormal(rows: Array) -> Array:
     """By Gram and Schmidt. For a batch LAPACK is either slow or unsafe: see ``core.linear``."""
 
-    def take(rest: Array, index: Array) -> tuple[Array, Array]:
+    def take(rest: Array, index: Numbers) -> tuple[Array, Array]:
         unit = rest[index] / jnp.linalg.norm(rest[index])
         return rest - jnp.outer((rest * unit[None]).sum(axis=1), unit), unit
 
