@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -176,6 +176,7 @@ def coupling_fit(
     speeds_at: Callable[[Array], tuple[Numbers, Numbers]],
     correlation: Numbers = 0.0,
     logarithmic: bool = True,
+    signal_share: Array | None = None,
 ) -> CouplingFit:
     """One run's cross section and |f_p|², with the data's error and the mass's combined.
 
@@ -186,12 +187,20 @@ def coupling_fit(
         speeds_at: the slowest and the fastest speed that the data see at a mass.
         logarithmic: whether errors are combined in the logarithm, in which a wide mass interval is
             far closer to Gaussian, or linearly as in arXiv:1103.4049.
+        signal_share: how much of the variance grows with the signal, if that is known. The bounds
+            at a fixed mass are then where the estimate lies at their own error from them.
     """
     unbounded = mass.status == Status.UNBOUNDED_MASS.value
     edge = jnp.where(unbounded, _HEAVIEST, _LIGHTEST)
     centre = jnp.where(jnp.isnan(mass.value), edge, mass.value)
     masses = jnp.clip(jnp.stack([mass.lower, centre, mass.upper]), _LIGHTEST, _HEAVIEST)
     error = sigmas(mass.confidence) * relative_error
+    allows_zero: Any = False
+    if signal_share is not None:
+        shift = signal_share * error**2 / 2
+        ends = 1 + shift + jnp.array([-1, 1]) * jnp.hypot(error, shift)
+        allows_zero = ends[0] <= 0
+        error = abs(jnp.log(jnp.where(ends > 0, ends, 1.0)))
     if logarithmic:
         values, slopes = cross_section_at(masses), None
     else:
@@ -220,6 +229,7 @@ def coupling_fit(
             bounds = jnp.where(jnp.isnan(mass.value), bounds, linear)
         # Without a coupling to protons |f_p|² is zero, whatever the data.
         lower, upper = jnp.where(factors[1] == 0, 0.0, scaled[1] * bounds)
+        lower = jnp.where(allows_zero, 0.0, lower)
         upper = jnp.where(jnp.isinf(mass.upper) & (factors[1] != 0), jnp.inf, upper)
         return reported(scaled[1], lower, upper, status, mass.method, mass.confidence)
 

@@ -332,6 +332,6 @@ def _cross_section(
         (~(density > 0), Status.INVALID_INPUT), run.status(table.size.max()), (amount <= 0, lacking)
     )
     correlation = _along(table.correlation, centre) if own_mass else 0.0
-    return coupling_fit(
-        cross_section_at, error / amount, status, mass, interaction, speeds_at, correlation
-    )
+    share = 1 - _along(table.added_variance[:, 1], centre) / error**2
+    given = cross_section_at, error / amount, status, mass, interaction, speeds_at, correlation
+    return coupling_fit(*given, signal_share=share)

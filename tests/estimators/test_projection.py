@@ -300,7 +300,11 @@ def test_a_given_mass_is_tested_against_the_data():
 def test_background_alone_is_called_so_at_a_known_mass():
     detector = Detector("Ge76", 1e4, (2, 50), background=ConstantBackground(events=40))
     with pytest.warns(JaxdmWarning, match="no WIMP at all"):
-        jaxdm.estimate_cross_section(Dataset(detector, np.linspace(2, 50, 46)), 50, **PROJECTION)
+        found = jaxdm.estimate_cross_section(
+            Dataset(detector, np.linspace(2, 50, 44)), 50, **PROJECTION
+        )
+    # Four events more than 40 are less than one standard deviation.
+    assert found.lower == 0 < found.value < found.upper
 
 
 def test_runs_of_one_target_agree_with_no_mass_fitted():
