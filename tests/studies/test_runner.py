@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxdm
 from jaxdm.core.threads import map_in_threads
+from jaxdm.estimators.applicability import _first_zero
 from jaxdm.experiment import streams
 from jaxdm.studies import runner
 
@@ -79,6 +80,7 @@ def test_toys_depend_on_the_seed_but_not_on_the_rest_of_the_grid(cheap, referenc
 @pytest.fixture
 def warm(cheap):
     """Compiled now: since ``reference`` was made, JAX's caches may have been cleared."""
+    _first_zero.cache_clear()  # or the check of Ge76 would be remembered, and not compiled
     jaxdm.run_study(cheap())
 
 
