@@ -173,7 +173,7 @@ def gains(
 ) -> dict[str, dict[str, float]]:
     """d ln(mass error) / d ln(setting), by detector and setting.
 
-    BinnedBackgrounds keep their rate per exposure and energy as the exposure or the window changes.
+    Backgrounds keep their rate per exposure and energy as the exposure or the window changes.
     A resolution that is a function cannot be scaled, and gets NaN.
     """
     named = named_detectors(detectors)

@@ -150,17 +150,13 @@ def _candidates(axis: MassAxis, views: tuple[View, ...], interactions: Interacti
 
 def _choose(views: tuple[View, ...], candidates: Array, counts: Array) -> Int[Array, " choices"]:
     """The slope's index, then the signal's and each background's events as powers of two."""
+    backgrounds = BinnedBackgrounds.of(views)
     # This only picks from a grid, so single precision will do, and its logarithm is much faster.
     shapes, known, candidates, counts = (
         jax.lax.stop_gradient(own).astype(jnp.float32)
-        for own in (
-            BinnedBackgrounds.of(views).shapes,
-            BinnedBackgrounds.of(views).known,
-            candidates,
-            counts,
-        )
+        for own in (backgrounds.shapes, backgrounds.known, candidates, counts)
     )
-    free = BinnedBackgrounds.of(views).free
+    free = backgrounds.free
     excess = jnp.maximum(counts.sum() - known.sum(), jnp.sqrt(known.sum()) + 1)
     sizes = jnp.full((len(candidates), 1 + free.sum()), excess / (1 + int(free.sum())))
     shapes = shapes[:, free]
