@@ -13,7 +13,8 @@ from jaxdm.core.validation import Numbers, is_traced, positive
 from jaxdm.estimators.mass import checked_mass
 from jaxdm.estimators.projection import Projection
 from jaxdm.estimators.projection_runs import Model, Reading, Run, over_runs
-from jaxdm.estimators.projection_weights import Trial, hat_functions, reference_factor
+from jaxdm.estimators.projection_views import reference_factor
+from jaxdm.estimators.projection_weights import Trial, hat_functions
 from jaxdm.experiment.dataset import single_run
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.constants import LOCAL_DENSITY

@@ -22,19 +22,17 @@ from jaxdm.core.validation import Numbers, is_traced
 from jaxdm.estimators.mass_axis import MassAxis
 from jaxdm.estimators.method import interaction_label
 from jaxdm.estimators.projection import require_two_targets
-from jaxdm.estimators.projection_weights import (
+from jaxdm.estimators.projection_views import (
     BINS,
-    HATS,
     BinnedBackgrounds,
     Nuclei,
-    Projector,
-    Trial,
     View,
     cross_section_unit,
     mass_axis,
     reference_factor,
     view_of,
 )
+from jaxdm.estimators.projection_weights import HATS, Projector, Trial
 from jaxdm.experiment.dataset import warn_of_short_tables
 from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.naming import named_detectors

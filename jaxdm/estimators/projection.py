@@ -32,17 +32,15 @@ from jaxdm.estimators.agreement import (
 from jaxdm.estimators.mass_axis import MassAxis, mass_status, z_interval
 from jaxdm.estimators.method import CouplingFit, MassMethod, coupling_fit, reported
 from jaxdm.estimators.projection_runs import Model, Reading, Run, excess_sigmas, over_runs
-from jaxdm.estimators.projection_weights import (
-    FEW_EVENTS,
-    HATS,
+from jaxdm.estimators.projection_views import (
     Nuclei,
-    Trial,
     View,
     cross_section_unit,
     mass_axis,
     reference_factor,
     view_of,
 )
+from jaxdm.estimators.projection_weights import FEW_EVENTS, HATS, Trial
 from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector

@@ -19,16 +19,8 @@ from jaxdm.core.executables import call_stored
 from jaxdm.core.threads import map_in_threads
 from jaxdm.core.validation import Numbers, is_traced, no_derivative, under_jit
 from jaxdm.estimators.mass_axis import MassAxis
-from jaxdm.estimators.projection_weights import (
-    HATS,
-    BinnedBackgrounds,
-    Nuclei,
-    Trial,
-    View,
-    mass_axis,
-    view_of,
-    working_eta,
-)
+from jaxdm.estimators.projection_views import BinnedBackgrounds, Nuclei, View, mass_axis, view_of
+from jaxdm.estimators.projection_weights import HATS, Trial, working_eta
 from jaxdm.estimators.weighting import is_spectrum
 from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.bins import histogram

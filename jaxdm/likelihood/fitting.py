@@ -12,13 +12,14 @@ from jaxdm.core.estimate import ONE_SIGMA, Status
 from jaxdm.core.executables import quick_compilation
 from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import probability
+from jaxdm.likelihood.arviz_data import by_chain_and_draw
 from jaxdm.likelihood.best_fits import BestFit, doubts, fit_problem
 from jaxdm.likelihood.diagnostics import Diagnostics, crowded_edges, diagnose
 from jaxdm.likelihood.nuts import Chain
-from jaxdm.likelihood.posteriors import Sampler, chains_of, require_concrete
 from jaxdm.likelihood.predictions import observed_counts, predictive_groups
 from jaxdm.likelihood.problem import Problem, make_problem
-from jaxdm.likelihood.results import Fit, by_chain_and_draw
+from jaxdm.likelihood.results import Fit
+from jaxdm.likelihood.sampling import Sampler, chains_of, require_concrete
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.interactions import Interaction
 

@@ -1,75 +1,25 @@
-"""The result of fitting one run: its estimates, its region, and its draws as ArviZ data."""
+"""The result of fitting one run: its best fit and its posterior."""
 
 import functools
-import importlib
-import tempfile
-import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
-from unittest import mock
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import Estimate, Status
 from jaxdm.core.validation import probability
+from jaxdm.likelihood.arviz_data import as_arviz
 from jaxdm.likelihood.best_fits import BestFit
 from jaxdm.likelihood.diagnostics import Diagnostics
 from jaxdm.likelihood.posteriors import central_estimate
 from jaxdm.likelihood.predictions import predictive_groups
 from jaxdm.likelihood.problem import Problem
-from jaxdm.likelihood.solution import profile_along
+from jaxdm.likelihood.region import Region, profile_region
 
 if TYPE_CHECKING:
     import pandas as pd
-_POINTS, _MASSES = 48, 144
-# The grid spans the masses up to this rise in −ln L.
-_MARGIN = 5.0
-
-
-class Region(NamedTuple):
-    """A grid that bends with the likelihood's valley: arrays [mass, cross section]."""
-
-    mass: NDArray
-    cross_section: NDArray
-    delta_chi2: NDArray
-    """−2 Δ ln L from the best fit."""
-
-
-def profile_region(problem: Problem, best_mass: float, log_likelihood: float) -> Region:
-    """The region of the first run, around its best fit."""
-    (low, high), (weakest, strongest) = problem.setup.ranges
-    free = np.full(_POINTS, np.nan)
-    for _ in range(3):
-        masses = np.linspace(low, high, _POINTS)
-        values = profile_along(problem, masses, free).value
-        near = np.append(masses[values < _MARGIN - log_likelihood], np.log(best_mass))
-        step = masses[1] - masses[0]
-        low, high = max(low, np.nanmin(near) - step), min(high, np.nanmax(near) + step)
-    rows = []
-    for some in np.linspace(low, high, _MASSES).reshape(-1, _POINTS):
-        valley = profile_along(problem, some, free)
-        for point in map(valley.pick, range(_POINTS)):
-            signal = float(np.exp(point.log_cross_section + point.log_sensitivity))
-            spread = max(point.signal_error, np.sqrt(signal + 1))
-            skew = 6 + 8 * spread**2 / (signal + spread**2)
-            ends = np.sqrt(
-                [
-                    max(signal - 4 * spread, 0.0),
-                    signal + 4 * spread + skew + 0.5 * signal * (spread > 0.1 * signal),
-                ]
-            )
-            roots = ends[0] + (ends[1] - ends[0]) * np.linspace(0.002, 1, _POINTS - 1)
-            held = np.clip(2 * np.log(roots) - point.log_sensitivity, weakest, strongest)
-            mass = np.full(_POINTS, point.log_mass)
-            # From strong to faint, since a faint signal is a poor start.
-            values = profile_along(problem, mass, np.append(np.nan, held[::-1])).value[:0:-1]
-            rows.append((np.exp(mass[1:]), np.exp(held), 2 * (values + log_likelihood)))
-    return Region(*np.transpose(rows, (1, 0, 2)))
 
 
 @dataclass(frozen=True, repr=False)
@@ -194,36 +144,3 @@ class Fit:
             lines += ["posterior", *(f"  {name} = {found}" for name, found in estimates.items())]
         lines += ["priors", *(f"  {name}: {prior}" for name, prior in self.priors.items())]
         return "\n".join([*lines, self.note]).strip()
-
-
-@functools.cache
-def arviz() -> ModuleType:
-    """The module, without the notice about its next version that 0.23 gives at import."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        try:
-            return importlib.import_module("arviz")
-        except OSError:
-            # 0.23 notes the day of that notice in the user's cache, which may be read-only.
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                mock.patch("platformdirs.user_cache_dir", return_value=folder),
-            ):
-                return importlib.import_module("arviz")
-
-
-def as_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
-    """An ``InferenceData`` for ArviZ 0.23, and a ``DataTree`` for 1.x."""
-    if arviz().__version__.startswith("0."):
-        return arviz().InferenceData(**groups)
-    return xr.DataTree.from_dict(dict(groups))
-
-
-def by_chain_and_draw(arrays: Mapping[str, NDArray]) -> xr.Dataset:
-    """A group of ArviZ data, from arrays whose first axes are the chain and the draw."""
-    variables = {
-        name: (("chain", "draw", *(f"{name}_dim_{i}" for i in range(array.ndim - 2))), array)
-        for name, array in arrays.items()
-    }
-    group = xr.Dataset(variables)
-    return group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})

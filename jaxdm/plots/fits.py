@@ -17,7 +17,8 @@ from scipy.stats import chi2, iqr, poisson
 
 from jaxdm.core.errors import InputError, unknown_name
 from jaxdm.core.estimate import ONE_SIGMA, TWO_SIGMA
-from jaxdm.likelihood.results import Fit, Region
+from jaxdm.likelihood.region import Region
+from jaxdm.likelihood.results import Fit
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.wimp import Wimp
 from jaxdm.plots.figures import (

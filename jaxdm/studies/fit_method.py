@@ -52,7 +52,7 @@ class Likelihood(Method):
     name: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        from jaxdm.likelihood.posteriors import Sampler
+        from jaxdm.likelihood.sampling import Sampler
 
         self.loaded_model  # noqa: B018  (refuses an unknown name)
         checked_halo(self.halo)

@@ -13,9 +13,9 @@ import xarray as xr
 import jaxdm
 from jaxdm import InputError, JaxdmWarning, SpinIndependent
 from jaxdm.io.fit_files import load_fit, save_fit
+from jaxdm.likelihood.arviz_data import arviz
 from jaxdm.likelihood.diagnostics import Diagnostics, r_hat_and_ess
 from jaxdm.likelihood.pieces import observe, sample
-from jaxdm.likelihood.results import arviz
 from jaxdm.plots.fits import plot_fit, plot_predictive_spectrum, plot_region, plot_speed_band
 
 SAVED = Path(__file__).parents[1] / "data" / "fit-v1.nc"

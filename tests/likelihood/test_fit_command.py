@@ -91,7 +91,7 @@ def test_the_fit_is_saved_though_its_reader_has_gone(tmp_path, monkeypatch):
 
 def test_arviz_is_imported_quietly_on_its_first_day(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))  # where ArviZ notes that it has warned
-    code = "from jaxdm.likelihood.results import arviz; arviz()"
+    code = "from jaxdm.likelihood.arviz_data import arviz; arviz()"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout + done.stderr == ""
 
