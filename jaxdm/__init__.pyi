@@ -18,6 +18,8 @@ from .estimators.forecast import Forecast as Forecast
 from .estimators.forecast import forecast as forecast
 from .estimators.mass import estimate_mass as estimate_mass
 from .estimators.mass import mass_curve as mass_curve
+from .estimators.projection_checks import ProjectionChecks as ProjectionChecks
+from .estimators.projection_checks import check_projection as check_projection
 from .estimators.propagation import propagate as propagate
 from .estimators.ratios import estimate_ratio as estimate_ratio
 from .estimators.report import analyze as analyze

@@ -224,9 +224,9 @@ def checked_inference(
     sources = {"mass_from": mass_from, "couplings_from": couplings_from}
     result = infer(datasets, method, interaction, density, known=known, **sources)
     if known is None:
-        method.review(for_mass, result.mass)
+        method.review(for_mass, interaction, result.mass)
     else:
-        method.review_at_known_mass(for_couplings)
+        method.review_at_known_mass(for_couplings, interaction)
     method.review_couplings(for_couplings)
     return result
 

@@ -72,7 +72,7 @@ def checked_mass(
     """The mass, between the method's refusals and its warnings."""
     check_mass(datasets, method, interaction)
     mass = method.estimate(datasets, interaction)
-    method.review(datasets, mass)
+    method.review(datasets, interaction, mass)
     return mass
 
 
@@ -171,5 +171,5 @@ def mass_curve(
     masses = np.geomspace(1, 1e4, 400) if masses is None else masses
     masses = jnp.ravel(positive("Each trial mass (GeV)", masses, scalar=False))
     values, mass = chosen.curve(runs, interaction, masses)
-    chosen.review(runs, mass)
+    chosen.review(runs, interaction, mass)
     return MassCurve(masses, values, mass, interaction_label(interaction))

@@ -95,10 +95,10 @@ class MassMethod(eqx.Module):
     def check_couplings(self, detectors: Sequence[Detector], interaction: Interaction) -> None:
         """The same for a cross section."""
 
-    def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
+    def review(self, datasets: Sequence[Dataset], interaction: Interaction, mass: Estimate) -> None:
         """Warn of what the data show to be doubtful about their mass."""
 
-    def review_at_known_mass(self, datasets: Sequence[Dataset]) -> None:
+    def review_at_known_mass(self, datasets: Sequence[Dataset], interaction: Interaction) -> None:
         """The part of ``review`` that still matters where the mass is given."""
 
     def review_couplings(self, datasets: Sequence[Dataset]) -> None:

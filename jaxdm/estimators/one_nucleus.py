@@ -65,7 +65,7 @@ class OneNucleusMethod(MassMethod):
         for detector in detectors:
             check_detector(detector, interaction)
 
-    def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
+    def review(self, datasets: Sequence[Dataset], interaction: Interaction, mass: Estimate) -> None:
         warn_of_resolution(datasets)
 
     def review_couplings(self, datasets: Sequence[Dataset]) -> None:

@@ -167,8 +167,8 @@ class PairMethod(OneNucleusMethod):
         """The χ² that picks the cut-offs needs them all, even if the method does not."""
         return self.probes + (self.all_probes if self._scans else ())
 
-    def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
-        super().review(datasets, mass)
+    def review(self, datasets: Sequence[Dataset], interaction: Interaction, mass: Estimate) -> None:
+        super().review(datasets, interaction, mass)
         warn_of_first_bins(datasets, at_zero_threshold=-1 in self._needed_probes)
         warn_of_thresholds(datasets, mass)
 

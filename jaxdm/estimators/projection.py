@@ -7,7 +7,6 @@ that a change of η or of a background's size could mimic. docs/projection.md de
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxdm.core.errors import InputError, warn
 from jaxdm.core.estimate import Estimate, Status, first_failure, sigmas
 from jaxdm.core.quadrature import safe_sqrt
-from jaxdm.core.validation import Numbers, is_traced, under_jit
+from jaxdm.core.validation import Numbers
 from jaxdm.estimators.agreement import (
     POSITIONS,
     Contrasts,
@@ -31,7 +30,8 @@ from jaxdm.estimators.agreement import (
 )
 from jaxdm.estimators.mass_axis import MassAxis, mass_status, z_interval
 from jaxdm.estimators.method import CouplingFit, MassMethod, coupling_fit, reported
-from jaxdm.estimators.projection_runs import Model, Reading, Run, excess_sigmas, over_runs
+from jaxdm.estimators.projection_checks import warn_of_gap, warn_of_weak_signal
+from jaxdm.estimators.projection_runs import Model, Reading, Run, over_runs
 from jaxdm.estimators.projection_views import (
     Nuclei,
     View,
@@ -41,16 +41,11 @@ from jaxdm.estimators.projection_views import (
     view_of,
 )
 from jaxdm.estimators.projection_weights import FEW_EVENTS, HATS, Trial
-from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.detector import Detector
 from jaxdm.physics.constants import LOCAL_DENSITY
 from jaxdm.physics.interactions import Interaction, require_felt
-from jaxdm.physics.kinematics import speed_factor
-from jaxdm.physics.nuclei import nuclides
 
-_CLEAR = 3.0
-"""Standard deviations above the background from which a signal gets no warning."""
 _LEAST_VARIANCE = 0.05
 """The signal's part of V is kept above this share of what the working model expects."""
 
@@ -68,32 +63,18 @@ class Projection(MassMethod):
     def check_couplings(self, detectors: Sequence[Detector], interaction: Interaction) -> None:
         require_felt(interaction, *(detector.target for detector in detectors))
 
-    def review(self, datasets: Sequence[Dataset], mass: Estimate) -> None:
+    def review(self, datasets: Sequence[Dataset], interaction: Interaction, mass: Estimate) -> None:
         for dataset in datasets:
             if dataset.is_binned and (bins := np.shape(dataset.weights)[-1]) < HATS:
                 warn(
                     f"The {dataset.detector.target} spectrum has only {bins} bins. With η free, "
                     "they hold little of the mass. Use finer bins if there are any, or a fit."
                 )
-        if is_traced(datasets, mass) or np.ndim(mass.value) or not np.isfinite(mass.lower):
-            return
-        detectors = [dataset.detector for dataset in datasets]
-        if np.isfinite(mass.value) and not _share_speeds(detectors, float(mass)):
-            warn(
-                f"At {float(mass):.3g} GeV the windows share no WIMP speeds, so the projection's "
-                "mass rests on η being smooth across the gap. Lower a threshold or raise a cut-off."
-            )
-        self.review_at_known_mass(datasets)
+        warn_of_gap(datasets, interaction, mass)
+        warn_of_weak_signal(datasets, interaction, mass)
 
-    def review_at_known_mass(self, datasets: Sequence[Dataset]) -> None:
-        if is_traced(datasets) or under_jit() or batch_shape(datasets):
-            return
-        has_background = any(dataset.detector.backgrounds for dataset in datasets)
-        if has_background and (found := excess_sigmas(datasets)) < _CLEAR:
-            warn(
-                f"The events exceed the declared background by only about {found:.1f}σ, so these "
-                "may be the numbers of no WIMP at all. See significance, and set an upper limit."
-            )
+    def review_at_known_mass(self, datasets: Sequence[Dataset], interaction: Interaction) -> None:
+        warn_of_weak_signal(datasets, interaction)
 
     def estimate(self, datasets: Sequence[Dataset], interaction: Interaction) -> Estimate:
         return self._everything(datasets, interaction, LOCAL_DENSITY)[0]
@@ -140,14 +121,6 @@ def _slowest_speed(
 ) -> Array:
     slowest, _ = Nuclei.of(views, interaction, axis).seen(axis.position(mass))
     return reference_factor(axis, mass) * slowest
-
-
-def _share_speeds(detectors: Sequence[Detector], mass: float) -> bool:
-    ranges = []
-    for detector in detectors:
-        factors = [speed_factor(mass, own.mass) for _, own in nuclides(detector.target)]
-        ranges.append(np.sqrt(np.array(detector.window)) * [min(factors), max(factors)])
-    return any(max(a[0], b[0]) < min(a[1], b[1]) for a, b in itertools.combinations(ranges, 2))
 
 
 def require_two_targets(detectors: Sequence[Detector], interaction: Interaction) -> None:

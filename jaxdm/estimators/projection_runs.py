@@ -25,7 +25,7 @@ from jaxdm.estimators.weighting import is_spectrum
 from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.bins import histogram
 from jaxdm.experiment.dataset import Dataset
-from jaxdm.physics.interactions import Interaction, SpinIndependent
+from jaxdm.physics.interactions import Interaction
 
 MIN_EVENTS = 4
 _SLOPES = 20
@@ -211,6 +211,35 @@ def _counts(dataset: Dataset, view: View) -> Numbers:
     return dataset.counts_in(view.edges)
 
 
+class Binned(NamedTuple):
+    """All data sets' counts in one row for each run, and the working signals to choose from."""
+
+    axis: MassAxis
+    views: tuple[View, ...]
+    counts: Numbers
+    candidates: Float[Array, "signals bins"]
+    is_traced: bool
+
+    @classmethod
+    def of(
+        cls,
+        datasets: Sequence[Dataset],
+        interactions: Interaction | Scan,
+        per_run: tuple[Any, ...] = (),
+        shared: Any = None,
+    ) -> "Binned":
+        axis = mass_axis([dataset.detector for dataset in datasets])
+        views = tuple(view_of(dataset.detector, dataset.edges) for dataset in datasets)
+        batch = batch_shape(datasets, per_run)
+        traced = is_traced(datasets, interactions, per_run, shared) or under_jit()
+        library: Any = jnp if traced else np
+        parts = (_counts(dataset, view) for dataset, view in zip(datasets, views, strict=True))
+        counts = library.concatenate(
+            [library.broadcast_to(n, (*batch, n.shape[-1])) for n in parts], -1
+        )
+        return cls(axis, views, counts, call_stored(_candidates, axis, views, interactions), traced)
+
+
 def over_runs(
     analysis: Reading,
     datasets: Sequence[Dataset],
@@ -219,17 +248,9 @@ def over_runs(
     shared: Any = None,
 ) -> Any:
     """The analysis of each run. The leaves of ``per_run`` are scalars, or hold one for each run."""
-    axis = mass_axis([dataset.detector for dataset in datasets])
-    views = tuple(view_of(dataset.detector, dataset.edges) for dataset in datasets)
-    batch = batch_shape(datasets, per_run)
-    traced = is_traced(datasets, interactions, per_run, shared) or under_jit()
-    library: Any = jnp if traced else np
-    parts = (_counts(dataset, view) for dataset, view in zip(datasets, views, strict=True))
-    counts = library.concatenate(
-        [library.broadcast_to(n, (*batch, n.shape[-1])) for n in parts], -1
-    )
-    per_run = jax.tree.map(lambda leaf: library.broadcast_to(leaf, batch), per_run)
-    candidates = call_stored(_candidates, axis, views, interactions)
+    axis, views, counts, candidates, traced = Binned.of(datasets, interactions, per_run, shared)
+    batch, broadcast = counts.shape[:-1], jnp.broadcast_to if traced else np.broadcast_to
+    per_run = jax.tree.map(lambda leaf: broadcast(leaf, batch), per_run)
 
     def choose(counts: Numbers) -> Array:
         return call_stored(_choices, None, views, candidates, counts)
@@ -272,31 +293,3 @@ def over_runs(
     groups = np.split(order, changes)
     results = map_in_threads(lambda rows: of_group(choices[rows[0]], rows), groups)
     return joined(list(results), np.argsort(order))
-
-
-def excess_sigmas(datasets: Sequence[Dataset]) -> float:
-    """Roughly how far one run's best working signal stands above the declared backgrounds."""
-    views = tuple(view_of(dataset.detector, dataset.edges) for dataset in datasets)
-    axis = mass_axis([dataset.detector for dataset in datasets])
-    signals = np.asarray(call_stored(_candidates, axis, views, SpinIndependent()))
-    counts = np.concatenate([_counts(*pair) for pair in zip(datasets, views, strict=True)])
-    shapes, events, errors, free = map(np.asarray, call_stored(_backgrounds, None, views))
-    # A constraint acts like a second count, of so many events.
-    worth = np.where(free, 0.0, events**2 / (errors**2 + 1e-8 * events**2 + 1e-30))
-    per_event = worth / np.maximum(events, 1e-30)
-    signals = np.vstack([0 * signals[0], signals])
-    sizes = np.tile(np.where(free, counts.sum(), events), (len(signals), 1))
-    signal = np.full((len(signals), 1), counts.sum() / 2)
-    for _ in range(200):
-        ratios = counts / (signal * signals + sizes @ shapes.T + 1e-30)
-        signal = signal * (ratios * signals).sum(axis=1, keepdims=True)
-        sizes = (sizes * (ratios @ shapes) + worth) / (1 + per_event)
-    means = signal * signals + sizes @ shapes.T + 1e-30
-    constraints = np.log(sizes + 1e-30) @ worth - sizes @ per_event
-    heights = np.log(means) @ counts - means.sum(axis=1) + constraints
-    return float(np.sqrt(2 * (heights.max() - heights[0])))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _backgrounds(_: None, views: tuple[View, ...]) -> BinnedBackgrounds:
-    return BinnedBackgrounds.of(views)

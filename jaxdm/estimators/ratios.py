@@ -16,6 +16,7 @@ from jaxdm.core.validation import finite, probability, require
 from jaxdm.estimators.agreement import Contrasts, degrees_of_freedom, disagrees, least_chi_square
 from jaxdm.estimators.mass_axis import accepted_ranges, cell_brackets
 from jaxdm.estimators.projection import Projection, require_two_targets
+from jaxdm.estimators.projection_checks import warn_of_weak_signal
 from jaxdm.estimators.projection_runs import Model, Reading, Run, Scan, over_runs
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.interactions import Interaction, checked_interaction
@@ -81,7 +82,9 @@ def estimate_ratio(
             f"branch on the ratio. Tracing gave: {str(error).splitlines()[0]}"
         ) from error
     analysis = Reading(_tabulate, _read, probability("The confidence", confidence))
-    return over_runs(analysis, runs, scan, shared=values)
+    ratio = over_runs(analysis, runs, scan, shared=values)
+    warn_of_weak_signal(runs, scan, ratio)
+    return ratio
 
 
 def _tabulate(model: Model) -> tuple[Contrasts, Array]:

@@ -171,7 +171,8 @@ def test_failed_runs_get_a_status():
 def test_background_alone_is_not_passed_off_as_a_wimp(real_toys):
     detectors = [real()[0], real()[1].replace(exposure=1.0)]
     empty, background = Dataset(detectors[0], []), toys(detectors[1:], Wimp(50, 0))[0]
-    found = jaxdm.estimate_mass(empty, background[:50], **PROJECTION)
+    with pytest.warns(JaxdmWarning, match="runs that were looked at.*no WIMP at all"):
+        found = jaxdm.estimate_mass(empty, background[:50], **PROJECTION)
     run = background[int(np.argmax(np.isfinite(found.lower)))]
     with pytest.warns(JaxdmWarning) as given:
         jaxdm.estimate_mass(empty, run, **PROJECTION)
