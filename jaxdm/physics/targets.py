@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import periodictable
 
-from jaxdm.core.errors import InputError
+from jaxdm.core.errors import InputError, warn
 from jaxdm.physics.constants import ATOMIC_MASS_UNIT
 
 _ISOTOPE = re.compile(r"([a-z]{1,2})-?(\d+)|(\d+)-?([a-z]{1,2})", re.IGNORECASE)
@@ -71,6 +71,8 @@ class Target:
             return target
         if not isinstance(target, str):
             raise InputError(f"The target must be a name, not {target!r}. {_EXAMPLES}")
+        if target.strip() == "H2":
+            warn('The target "H2" is read as deuterium. Write "D" for that, or "H" for hydrogen.')
         return _parse(target.strip())
 
     @property

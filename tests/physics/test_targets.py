@@ -1,6 +1,6 @@
 import pytest
 
-from jaxdm import InputError, Target
+from jaxdm import InputError, JaxdmWarning, Target
 
 
 def mass_fractions(name):
@@ -123,3 +123,10 @@ def test_natural_uranium():
     # The standard atomic weight is 238.029, of which 0.051 is the mass excess.
     assert Target.parse("U").mass_number == pytest.approx(238.029 - 0.051, abs=2e-3)
     assert mass_fractions("UO2")["U"] == pytest.approx(238.03 / 270.03, rel=1e-3)
+
+
+def test_hydrogen_gas_does_not_silently_become_deuterium():
+    with pytest.warns(JaxdmWarning, match="deuterium"):
+        target = Target.parse("H2")
+    assert target.nuclei == Target.parse("D").nuclei == Target.parse("2H").nuclei
+    assert target.mass_number == 2
