@@ -22,9 +22,10 @@ from jaxdm.core.progress import Progress, progress_reporter
 from jaxdm.core.validation import Numbers, is_traced, probability
 from jaxdm.experiment.dataset import Dataset
 from jaxdm.experiment.response import groups
+from jaxdm.likelihood.calibration import calibrated
 from jaxdm.likelihood.problem import Problem, make_problem
 from jaxdm.likelihood.search import NO_GAIN
-from jaxdm.likelihood.solution import Solution, calibrated, solve
+from jaxdm.likelihood.solution import Solution, solve
 from jaxdm.physics.halos import Halo
 from jaxdm.physics.interactions import Interaction, SpinIndependent
 
@@ -148,21 +149,22 @@ def best_fit(
     confidence = probability("The confidence", confidence)
     with progress_reporter(progress, "Best fits") as report:
         problem = make_problem(datasets, model, halo, priors, background, interaction)
-        best, _ = fit_problem(problem, confidence, toys, seed, report)
+        best, _, of_toys = fit_problem(problem, confidence, toys, seed, report)
     if not problem.is_traced:
         found = table_doubts(problem, best.mass.value)
-        for doubt in found if problem.batch_shape else doubts(problem, best):
+        for doubt in (found if problem.batch_shape else doubts(problem, best)) + of_toys:
             warn(doubt)
     return best
 
 
 def fit_problem(
     problem: Problem, confidence: float, toys: int, seed: int, report: Progress
-) -> tuple[BestFit, Solution]:
+) -> tuple[BestFit, Solution, list[str]]:
+    """The last part is what to beware of in the toys."""
     if toys:
-        solution = calibrated(problem, confidence, toys, seed, report)
+        solution, of_toys = calibrated(problem, confidence, toys, seed, report)
     else:
-        solution = solve(problem, sigmas(confidence), report=report)
+        solution, of_toys = solve(problem, sigmas(confidence), report=report), []
     numpy: Any = jnp if problem.is_traced else np
     status, method = solution.status, "calibrated profile" if toys else "profile"
     is_split = (status == Status.OK.value) & solution.separate
@@ -187,7 +189,7 @@ def fit_problem(
         observed,
         interaction_label(problem),
     )
-    return best, solution
+    return best, solution, of_toys
 
 
 def has_fp2(problem: Problem) -> bool:

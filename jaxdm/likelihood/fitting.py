@@ -84,8 +84,8 @@ def fit(
             raise InputError("fit takes one run. For a batch, use best_fit or sample_posteriors.")
         is_brief = problem.setup.plan.is_concave and problem.slots <= _BRIEF_SLOTS and not toys
         with quick_compilation(is_brief):
-            best, solution = fit_problem(problem, confidence, toys, seed, report)
-        messages = _messages(problem, best)
+            best, solution, of_toys = fit_problem(problem, confidence, toys, seed, report)
+        messages = _messages(problem, best) + of_toys
         point = solution.parameters if np.isfinite(best.log_likelihood) else {}
         observed = problem.datasets
         if point and problem.setup.plan.observes and not problem.setup.plan.is_concave:

@@ -16,7 +16,7 @@ from jaxdm.experiment.naming import datasets_among, named_detectors
 from jaxdm.experiment.simulation import simulate
 from jaxdm.limits.exclusion import checked_confidence, pooled_limits
 from jaxdm.limits.gaps import require_single_events
-from jaxdm.limits.profile_scan import profile_limits
+from jaxdm.limits.profile_scan import profile_limits, warn_of_failed_toys
 from jaxdm.limits.results import ExpectedLimits, quantile_of
 from jaxdm.limits.runs import Observed
 from jaxdm.limits.search import Search, assumed, require_concrete, split_arguments
@@ -85,6 +85,7 @@ def sensitivity(
         error = np.hypot(error, np.mean(limits.error, axis=0, where=near))
     search.warn_of_reach(np.isnan(median))
     can_discover = discovery and all(map(has_background, search.datasets.values()))
+    reach, failed = _discovery_reach(search, settings, runner) if can_discover else (None, 0)
     return ExpectedLimits(
         search.masses,
         limits.cross_section,
@@ -94,8 +95,8 @@ def sensitivity(
         search.interaction,
         search.halo,
         settings,
-        discovery=_discovery_reach(search, settings, runner) if can_discover else None,
-        failed_toys=limits.failed_toys,
+        discovery=reach,
+        failed_toys=limits.failed_toys + failed,
         converged=np.asarray((limits.status != Status.NOT_CONVERGED).all(axis=0)),
     )
 
@@ -151,19 +152,22 @@ def _counted(detector: Detector, stream: int, settings: ToySettings) -> Dataset:
     return Dataset.binned(detector, detector.window, random.poisson(means)[:, None])
 
 
-def _discovery_reach(search: Search, settings: ToySettings, runner: Runner) -> NDArray:
+def _discovery_reach(search: Search, settings: ToySettings, runner: Runner) -> tuple[NDArray, int]:
+    """The cross section at each mass, and how many toys' fits failed."""
     spectra, totals = Spectra(search), search.total_signals()
     masses = search.masses[totals > 0]
     tasks = (
         spectra.toys(spectra.signal(mass), spectra.declared_sizes, settings.toys, settings.seed)
         for mass in masses
     )
-    events = np.full(len(totals), np.nan)
+    events, failed = np.full(len(totals), np.nan), 0
     with runner.results(discovery_reach, tasks, len(masses), "Discovery reach") as found:
-        events[totals > 0] = list(found)
+        for column, (reach, failures) in zip(np.flatnonzero(totals > 0), found, strict=True):
+            events[column], failed = reach, failed + failures
+    warn_of_failed_toys(failed, "toys for the discovery reach")
     if np.isinf(events).any():
         warn(
             f"No signal {search.at(np.isinf(events))} gives 3σ, as the backgrounds can absorb it. "
             "Constrain them, or use finer bins."
         )
-    return events / totals
+    return events / totals, failed

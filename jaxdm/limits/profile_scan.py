@@ -129,9 +129,9 @@ def profile_statistic(datasets: Any, wimp: Wimp, halo: Halo | None = None) -> Nu
     return statistic if search.is_batch else float(statistic[0])
 
 
-def warn_of_failed_toys(count: int) -> None:
+def warn_of_failed_toys(count: int, kind: str = "toys") -> None:
     if count:
-        warn(f"The fits of {count:,} toys did not converge. Their last values stand in for them.")
+        warn(f"The fits of {count:,} {kind} did not converge. Their last values stand in for them.")
 
 
 def _warn_of_doubts(

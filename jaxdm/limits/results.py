@@ -172,7 +172,7 @@ class ExpectedLimits(_Curves):
             experiments. It is ``None`` if it was not asked for, or a background is not declared,
             and ``inf`` where the backgrounds can absorb any signal.
         error: the Monte Carlo error of the ``median``.
-        failed_toys: how many toys' fits did not converge.
+        failed_toys: how many toys' fits did not converge, those of the discovery reach included.
         converged: for each mass, whether those of all the ``limits`` did.
     """
 

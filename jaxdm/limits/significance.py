@@ -1,6 +1,7 @@
 """Whether an excess matters: local and global p-values from background-only toys."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -268,9 +269,14 @@ def _excess(runs: Runs) -> NDArray[np.float64]:
     return found
 
 
-def _toy_scores(toys: Toys) -> tuple[NDArray[np.float64], int]:
-    scores, _, converged = np.hstack([_excess(runs) for runs in toys.background_blocks(toys.count)])
+def _scores(blocks: Iterable[Runs]) -> tuple[NDArray[np.float64], int]:
+    """Each run's score, and how many fits failed."""
+    scores, _, converged = np.hstack([_excess(runs) for runs in blocks])
     return scores, int(np.sum(converged == 0))
+
+
+def _toy_scores(toys: Toys) -> tuple[NDArray[np.float64], int]:
+    return _scores(toys.background_blocks(toys.count))
 
 
 def _toys_as_large(
@@ -302,22 +308,27 @@ def _toys_as_large(
     return local, overall, failed
 
 
-def discovery_reach(toys: Toys) -> float:
-    """The signal events that give a local 3σ in half of all experiments; ``inf`` if none do."""
-    blocks = toys.background_blocks(max(_REACH_TOYS, toys.count), stream=1)
-    scores = np.concatenate([_excess(runs)[0] for runs in blocks])
+def discovery_reach(toys: Toys) -> tuple[float, int]:
+    """The signal events that give a local 3σ in half of all experiments, and the failed fits.
+
+    The events are ``inf`` if no signal does.
+    """
+    scores, failed = _scores(toys.background_blocks(max(_REACH_TOYS, toys.count), stream=1))
     needed = max(np.quantile(scores, 1 - _THREE_SIGMA, method="higher"), 0.0) + TIE
 
     def surplus(log_events: float) -> float:
+        nonlocal failed
         runs, _ = toys.with_signal(math.exp(log_events), stream=2)
-        return float(np.mean(_excess(runs)[0] > needed)) - 0.5
+        scores, failures = _scores([runs])
+        failed += failures
+        return float(np.mean(scores > needed)) - 0.5
 
     # With no background at all, one event is enough, and ln 2 give one in half of all runs.
     low = high = math.log(math.log(2))
     below = above = min(surplus(low), -1e-9)
     while above < 0:
         if high > math.log(max(1e5, 1e3 * toys.sizes.sum())):
-            return math.inf
+            return math.inf, failed
         low, below, high = high, above, high + math.log(4)
         above = surplus(high)
     for _ in range(4):
@@ -326,4 +337,4 @@ def discovery_reach(toys: Toys) -> float:
             low, below = middle, found
         else:
             high, above = middle, found
-    return math.exp(low + (high - low) * below / (below - above))
+    return math.exp(low + (high - low) * below / (below - above)), failed

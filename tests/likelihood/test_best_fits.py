@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 import jaxdm
 from benchmarks.fits import NumpyLikelihood, minos, toys
 from jaxdm import InputError, JaxdmWarning, Status
-from jaxdm.likelihood import pieces
+from jaxdm.likelihood import calibration, pieces
 from jaxdm.likelihood.best_fits import best_fit
 from jaxdm.likelihood.models import checked_model, knowing_mass
 from jaxdm.likelihood.pieces import CELLS
@@ -228,6 +228,26 @@ def test_toys_give_feldman_and_cousins_intervals(germanium, padded, count, expec
     found = best_fit(run, **options, toys=4000 if count else 16000).cross_section
     assert found.method == "calibrated profile"
     np.testing.assert_allclose(np.array([found.lower, found.upper]) * 30e44, expected, rtol=0.06)
+
+
+@pytest.mark.long_running
+def test_the_failed_toys_of_a_calibration_are_counted(germanium, padded, monkeypatch):
+    solve, batches = calibration.solve, []
+
+    def failing_once(problem, *arguments):
+        found = solve(problem, *arguments)
+        if problem.batch_shape:
+            batches.append(problem)
+            found.status[0] = Status.NOT_CONVERGED
+        return found
+
+    monkeypatch.setattr(calibration, "solve", failing_once)
+    run = padded(germanium().detector, [5.0, 9.0, 20.0])
+    with pytest.warns(jaxdm.JaxdmWarning, match="toys that calibrate") as given:
+        found = jaxdm.fit(run, priors={"mass": 50}, background="ignore", toys=100, sample=False)
+    # Each set of toys is fitted twice: freely, and at the truth.
+    sets = len(batches) // 2
+    assert f"of {sets} of the {100 * sets:,} toys" in found.warnings[-1] == str(given[-1].message)
 
 
 def test_one_bad_run_leaves_the_others_alone(germanium):

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 import jaxdm
 from jaxdm import ConstantBackground, Dataset, Detector, InputError, JaxdmWarning, Wimp, sensitivity
 from jaxdm.io.limit_table import write_limits
+from jaxdm.limits.runs import Runs
 from jaxdm.plots.limits import plot_limits
 
 CLEAN = Detector("Ge76", 1e4, (2, 50))
@@ -119,3 +120,19 @@ def test_a_limit_takes_no_band_of_other_settings(other, tmp_path):
         plot_limits(limits, expected=band)
     with pytest.raises(InputError, match="not the band"):
         write_limits(limits, tmp_path / "limit.csv", expected=band)
+
+
+def test_the_failed_toys_of_the_discovery_reach_are_counted(monkeypatch):
+    fit, spoilt = Runs.fit, []
+
+    def failing_once(runs, signal=None):
+        found = fit(runs, signal)
+        if signal is None:
+            return found
+        spoilt.append(0)
+        return found._replace(converged=np.arange(runs.size) > 0)
+
+    monkeypatch.setattr(Runs, "fit", failing_once)
+    with pytest.warns(JaxdmWarning, match="toys for the discovery reach did not converge"):
+        band = sensitivity(with_flat(5), [30], method="poisson")
+    assert band.failed_toys == len(spoilt)
