@@ -45,6 +45,7 @@ class Curve:
     values: Floats
     points: Floats | None
     edges: Floats | None = None
+    width_name: str | None = None
 
     @property
     def place(self) -> str:
@@ -218,6 +219,7 @@ def _at_points(curve: Curve, x: Floats, axis: Request, order: NDArray[np.intp]) 
             edges = (
                 bins.edges_from_widths(x, widths[order], side) if len(widths) == len(x) else None
             )
+            curve = replace(curve, width_name=other)
             if edges is not None:
                 return replace(curve, edges=edges, points=None if side or edges[0] == x[0] else x)
     if side is None and not has_word(name, "edges?"):

@@ -131,6 +131,10 @@ def _doubt(table: Table, column: int, *, confirmed: bool) -> str | None:
     if not table.names[column] and column and _is_grid(table.head(table.numeric[0])):
         is_curve = _is_smooth(energies) or (len(others) == 1 and _are_counts(energies))
         doubts.append("the first column is evenly spaced" if is_curve else None)
+    if len(energies) > 5 and _is_grid(energies):
+        doubts.append("the energies are evenly spaced")
+    if not _is_sorted(energies) and _are_counts(energies) and _is_smooth(energies):
+        doubts.append("they are whole numbers that change little from row to row")
     return next(filter(None, doubts), None)
 
 

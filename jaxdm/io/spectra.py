@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxdm.core.errors import InputError, warn
-from jaxdm.io.bins import even_edges
+from jaxdm.io.bins import even_edges, is_even
 from jaxdm.io.curves import GIVE_EDGES, Curve
 from jaxdm.io.quantities import RATE, has_word
 from jaxdm.io.tables.table import Floats
@@ -17,11 +17,30 @@ _PER_EXPOSURE = re.compile(
     re.IGNORECASE,
 )
 _PER_ENERGY = re.compile(r"(?:/|per)[\s_(]*(\d*\.?\d*)\s*([kMm]?eV)")
+_RENAME = "If they are lower or upper edges, call the column E_low or E_high."
 
 
 def bin_edges(curve: Curve) -> Floats:
-    if curve.edges is not None:
-        return curve.edges
+    edges = _around_centres(curve) if curve.edges is None else curve.edges
+    is_guessed = curve.edges is None or curve.width_name is not None
+    if is_guessed and curve.points is not None and is_even(np.diff(edges)):
+        in_widths = curve.points[0] / (edges[1] - edges[0])
+        is_named = has_word(curve.axis_name, "cent(?:re|er)s?|mid|middle|midpoint")
+        if abs(in_widths - round(in_widths)) < 1e-6 and not is_named:
+            warn(
+                f"{curve.place}: the energies are taken as the centres of bins from {edges[0]:g} "
+                f"to {edges[-1]:g} keV. {_RENAME} Calling it E_centre confirms them."
+            )
+    if curve.edges is None and curve.width_name is not None:
+        warn(
+            f"{curve.place}: bins as wide as {curve.width_name!r} would overlap or leave gaps, so "
+            f"each is taken as {edges[1] - edges[0]:g} keV wide. If that column is the bins' "
+            "width, check its unit and list the empty bins too; if not, rename it."
+        )
+    return edges
+
+
+def _around_centres(curve: Curve) -> Floats:
     assert curve.points is not None
     edges = even_edges(curve.points)
     if edges is None:
@@ -29,17 +48,9 @@ def bin_edges(curve: Curve) -> Floats:
             f"{curve.place}: the energies are unevenly spaced, so the bins are not known. "
             f"{GIVE_EDGES} List the empty bins too."
         )
-    rename = "If they are lower or upper edges, call the column E_low or E_high."
     if edges[0] < 0:
         raise InputError(
-            f"{curve.place}: as centres, the energies put the first bin below zero. {rename}"
-        )
-    in_widths = curve.points[0] / (edges[1] - edges[0])
-    is_named = has_word(curve.axis_name, "cent(?:re|er)s?|mid|middle|midpoint")
-    if abs(in_widths - round(in_widths)) < 1e-6 and not is_named:
-        warn(
-            f"{curve.place}: the energies are taken as the centres of bins from {edges[0]:g} to "
-            f"{edges[-1]:g} keV. {rename} Calling it E_centre confirms them."
+            f"{curve.place}: as centres, the energies put the first bin below zero. {_RENAME}"
         )
     return edges
 

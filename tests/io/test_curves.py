@@ -179,7 +179,9 @@ def test_nameless_whole_numbers_at_uneven_energies_may_be_counts(saved):
 
 
 def test_a_background_in_uneven_bins_gives_no_wimp(samples):
-    analysis = jaxdm.read_analysis(samples / "uneven-bins" / "analysis.toml")
+    # These events follow the flat background exactly, so they look like the centres of bins.
+    with pytest.warns(jaxdm.JaxdmWarning, match="evenly spaced"):
+        analysis = jaxdm.read_analysis(samples / "uneven-bins" / "analysis.toml")
     assert jaxdm.best_fit(*analysis.datasets.values()).mass.status == jaxdm.Status.NO_SIGNAL
 
 

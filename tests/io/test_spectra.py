@@ -115,6 +115,10 @@ def test_rates_and_uneven_bins_are_no_events(saved, text):
         (table("", range(1, 9), np.exp(-np.arange(8) / 3)), None),
         (table("energy,Anzahl", [1.5, 2.5, 4, 7], COUNTS), None),
         (table("", CENTRES, [5, 9, 20, 31]), 1),
+        (table("", np.arange(2.5, 20)), None),
+        (table("energy [keV]", np.geomspace(1, 100, 12)), "energy [keV]"),
+        (table("i,energy", range(8), np.arange(2.5, 10)), None),
+        (table("", np.random.default_rng(0).poisson(90 * np.exp(-np.arange(20) / 6))), None),
     ],
 )
 def test_lists_that_might_be_spectra_come_with_a_warning(saved, text, column):
@@ -217,3 +221,27 @@ def test_even_bins_with_widths_lie_where_their_column_says(tmp_path, header, fir
     edges, counts = read_spectrum(tmp_path / "bins.csv")
     np.testing.assert_allclose(edges, lowest + np.arange(5))
     assert list(counts) == [58, 53, 30, 11]
+
+
+@pytest.mark.parametrize("width", [0.5, 1])
+def test_widths_do_not_tell_centres_from_edges(saved, width):
+    columns = [1, 2, 3, 4], [width] * 4, COUNTS
+    with pytest.warns(JaxdmWarning, match="taken as the centres of bins from 0.5 to 4.5"):
+        read_spectrum(saved(table("E,dE,counts", *columns)))
+    edges, _ = read_spectrum(saved(table("E_centre,dE,counts", *columns)))
+    assert_allclose(edges, [0.5, 1.5, 2.5, 3.5, 4.5])
+
+
+@pytest.mark.parametrize(("name", "width"), [("width", 0.2), ("dE", 3), ("bin width", 1000)])
+def test_widths_that_contradict_the_centres_are_warned_of(saved, name, width):
+    with pytest.warns(JaxdmWarning, match="would overlap or leave gaps"):
+        edges, _ = read_spectrum(saved(table(f"E,{name},counts", CENTRES, [width] * 4, COUNTS)))
+    assert_allclose(edges, EDGES)
+
+
+@pytest.mark.parametrize("size", [6, 20, 100, 2000])
+def test_events_in_whole_kev_are_no_counts(saved, size):
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        energies = (2 + rng.exponential(15, size)).round()
+        assert_array_equal(read_events(saved(table("energy", energies))), energies)
