@@ -18,6 +18,7 @@ from jaxdm.physics.backgrounds import (
     AnyBackground,
     Background,
     Backgrounds,
+    ExponentialBackground,
     components,
     placed_background,
 )
@@ -115,6 +116,8 @@ class Detector(eqx.Module):
         changed = dataclasses.replace(self, **changes)
         if "window" in changes:
             _warn_of_old_edges(self.window, changed)
+        if "target" in changes:
+            _warn_of_old_scale(self.target, changed)
         return changed
 
     def efficiency_of(self, element: str) -> Efficiency:
@@ -136,6 +139,19 @@ class Detector(eqx.Module):
         bare = copy.copy(self.for_any_isotope())
         object.__setattr__(bare, "background", None)
         return bare
+
+
+def _warn_of_old_scale(old: Target, changed: Detector) -> None:
+    """An exponential's default scale is set by the first nucleus that it meets."""
+    scales = [ExponentialBackground.default_scale(t.mass_number) for t in (old, changed.target)]
+    for name, own in changed.backgrounds.items():
+        scale = own.scale if isinstance(own, ExponentialBackground) else None
+        if not is_traced(scale, scales) and scales[0] == scale != scales[1]:
+            warn(
+                f"The {name} of {changed.target} keeps the default scale of {old}, "
+                f"{scales[0]:.3g} keV. For its own, {scales[1]:.3g} keV, declare it anew: "
+                "replace(target=..., background=...)."
+            )
 
 
 def _warn_of_old_edges(old: Window, changed: Detector) -> None:

@@ -162,8 +162,12 @@ class ExponentialBackground(Background):
         super().__init__(events=events, uncertainty=uncertainty, window=window, name=name)
         self.scale = None if scale is None else positive("The background's scale (keV)", scale)
 
+    @staticmethod
+    def default_scale(mass_number: Scalar) -> Scalar:
+        return mass_number**0.6
+
     def placed(self, window: Window, mass_number: float) -> Background:
-        scale = mass_number**0.6 if self.scale is None else self.scale
+        scale = self.default_scale(mass_number) if self.scale is None else self.scale
         placed = super().placed(window, mass_number)
         return eqx.tree_at(lambda b: b.scale, placed, scale, is_leaf=lambda x: x is None)
 

@@ -214,6 +214,17 @@ def test_an_expected_data_set_holds_all_of_a_narrow_line(width):
     assert expected.weights @ expected.energies / 100 == pytest.approx(8.05, abs=0.03)
 
 
+def test_a_background_that_keeps_the_old_targets_scale_is_warned_of():
+    falling = jaxdm.ExponentialBackground(events=5)
+    silicon = jaxdm.Detector("Si28", 1e4, (2, 50), background=falling)
+    with pytest.warns(jaxdm.JaxdmWarning, match="keeps the default scale of Si28, 7.38 keV"):
+        silicon.replace(target="Ge76")
+    renewed = silicon.replace(target="Ge76", background=falling)
+    assert renewed.background.scale == pytest.approx(76**0.6)
+    given = silicon.replace(background=jaxdm.ExponentialBackground(9, events=5))
+    assert given.replace(target="Ge76").background.scale == 9
+
+
 def test_a_background_that_keeps_the_old_window_is_warned_of():
     flat = jaxdm.ConstantBackground(events=40)
     narrow = jaxdm.Detector("Ge76", 1e4, (2, 50), background=flat)
