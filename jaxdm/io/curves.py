@@ -45,7 +45,9 @@ class Curve:
     values: Floats
     points: Floats | None
     edges: Floats | None = None
-    width_name: str | None = None
+    has_widths: bool = False
+    unfit_widths: str | None = None
+    """The name of a column of widths that gives no bins which touch."""
 
     @property
     def place(self) -> str:
@@ -219,9 +221,12 @@ def _at_points(curve: Curve, x: Floats, axis: Request, order: NDArray[np.intp]) 
             edges = (
                 bins.edges_from_widths(x, widths[order], side) if len(widths) == len(x) else None
             )
-            curve = replace(curve, width_name=other)
             if edges is not None:
-                return replace(curve, edges=edges, points=None if side or edges[0] == x[0] else x)
+                points = None if side or edges[0] == x[0] else x
+                return replace(
+                    curve, edges=edges, points=points, has_widths=True, unfit_widths=None
+                )
+            curve = replace(curve, unfit_widths=other)
     if side is None and not has_word(name, "edges?"):
         return replace(curve, points=x)
     if side is None or not bins.is_even(np.diff(x)):

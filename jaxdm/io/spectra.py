@@ -22,7 +22,7 @@ _RENAME = "If they are lower or upper edges, call the column E_low or E_high."
 
 def bin_edges(curve: Curve) -> Floats:
     edges = _around_centres(curve) if curve.edges is None else curve.edges
-    is_guessed = curve.edges is None or curve.width_name is not None
+    is_guessed = curve.edges is None or curve.has_widths
     if is_guessed and curve.points is not None and is_even(np.diff(edges)):
         in_widths = curve.points[0] / (edges[1] - edges[0])
         is_named = has_word(curve.axis_name, "cent(?:re|er)s?|mid|middle|midpoint")
@@ -31,10 +31,10 @@ def bin_edges(curve: Curve) -> Floats:
                 f"{curve.place}: the energies are taken as the centres of bins from {edges[0]:g} "
                 f"to {edges[-1]:g} keV. {_RENAME} Calling it E_centre confirms them."
             )
-    if curve.edges is None and curve.width_name is not None:
+    if curve.unfit_widths:
         warn(
-            f"{curve.place}: bins as wide as {curve.width_name!r} would overlap or leave gaps, so "
-            f"each is taken as {edges[1] - edges[0]:g} keV wide. If that column is the bins' "
+            f"{curve.place}: bins as wide as {curve.unfit_widths!r} would overlap or leave gaps, "
+            f"so each is taken as {edges[1] - edges[0]:g} keV wide. If that column is the bins' "
             "width, check its unit and list the empty bins too; if not, rename it."
         )
     return edges

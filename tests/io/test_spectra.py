@@ -232,10 +232,13 @@ def test_widths_do_not_tell_centres_from_edges(saved, width):
     assert_allclose(edges, [0.5, 1.5, 2.5, 3.5, 4.5])
 
 
-@pytest.mark.parametrize(("name", "width"), [("width", 0.2), ("dE", 3), ("bin width", 1000)])
-def test_widths_that_contradict_the_centres_are_warned_of(saved, name, width):
+@pytest.mark.parametrize(
+    ("header", "points", "width"),
+    [("E,width", CENTRES, 0.2), ("E,dE", CENTRES, 3), ("E_low,bin width", LOW, 1000)],
+)
+def test_widths_that_contradict_the_energies_are_warned_of(saved, header, points, width):
     with pytest.warns(JaxdmWarning, match="would overlap or leave gaps"):
-        edges, _ = read_spectrum(saved(table(f"E,{name},counts", CENTRES, [width] * 4, COUNTS)))
+        edges, _ = read_spectrum(saved(table(f"{header},counts", points, [width] * 4, COUNTS)))
     assert_allclose(edges, EDGES)
 
 
@@ -245,3 +248,16 @@ def test_events_in_whole_kev_are_no_counts(saved, size):
     for _ in range(25):
         energies = (2 + rng.exponential(15, size)).round()
         assert_array_equal(read_events(saved(table("energy", energies))), energies)
+
+
+@pytest.mark.parametrize("summary", ["Total,61", "SUM:,61\n", "mean,15.25\nstdev,10.6"])
+@pytest.mark.parametrize("labels", ["1234", "abcd"])
+def test_a_row_of_totals_is_no_event(saved, labels, summary):
+    rows = "".join(f"{n},{e}\n" for n, e in zip(labels, [8.2, 31, 9.5, 12.3], strict=True))
+    with pytest.raises(InputError, match=r"line 6: .* marks a summary"):
+        read_events(saved(f"id,energy\n{rows}{summary}"))
+
+
+def test_a_label_that_the_events_share_is_no_summary(saved):
+    path = saved("channel,energy\nsum,8.2\nA,31\nsum,9.5\n")
+    assert_array_equal(read_events(path), [8.2, 31, 9.5])

@@ -3,6 +3,7 @@
 import array
 import math
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from itertools import islice, pairwise
@@ -34,6 +35,11 @@ MAX_LINE_LENGTH = 100_000
 _SPARE_LINES = 10_000
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _WHOLE_FILE = range(1, 2**62)
+_SUMMARY = re.compile(
+    r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min|max|std(?:ev)?):?",
+    re.IGNORECASE,
+)
+_SUMMARY_ROWS = 10
 _ROOT_PROMPT = re.compile(r"==> \d+ selected|\((?:long long|Long64_t)\)|Type <CR>|root \[")
 
 
@@ -172,6 +178,7 @@ class TextTable(Table):
         marks = _DecimalMarks(self._file, self._decimal)
         fewest = max(*columns, *self.numeric) + 1 if self._layout.delimiter == SPACES else 0
         is_curve, most, ended = len(columns) > 1, len(self.names), None
+        last_rows: deque[tuple[int, list[str]]] = deque(maxlen=_SUMMARY_ROWS)
         for number, text, row in self._rows():
             if not fewest <= len(row) <= most:
                 raise self._misshapen(number, text, len(row))
@@ -186,9 +193,21 @@ class TextTable(Table):
                 values.append(self._number(row[column], column, number))
                 marks.note(row[column], number)
             self._line_numbers.append(number)
+            last_rows.append((number, row))
+        for number, row in last_rows:
+            self._refuse_summary(number, row)
         require_few_enough(self.path, len(self._line_numbers))
         marks.require_clear(commas_are_usual=self._layout.delimiter == ";")
         return np.frombuffer(values).reshape(-1, len(columns)).T
+
+    def _refuse_summary(self, line: int, row: list[str]) -> None:
+        """A word that the first row has too is a label of the data."""
+        for cell in row:
+            if _SUMMARY.fullmatch(cell) and cell not in self._head_rows[0]:
+                raise InputError(
+                    f"{self.path}, line {line}: {cell!r} marks a summary of the rows above, not "
+                    "one of them. Start the line with # to leave it out, or change that word."
+                )
 
     def _number(self, cell: str, column: int, line: int) -> float:
         if cells.is_number(cell) and math.isfinite(value := cells.to_float(cell)):
