@@ -98,7 +98,17 @@ def first_failure(*checks: tuple[Any, Any] | jax.Array) -> jax.Array:
     return result
 
 
-class RunResult(eqx.Module):
+class BatchResult(eqx.Module):
+    """A result whose arrays all have the runs of a batch on their first axis."""
+
+    def __getitem__(self, index: Any) -> Self:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+
+    def __bool__(self) -> bool:
+        return True
+
+
+class RunResult(BatchResult):
     """What has a ``status``, for one run or for each run of a batch."""
 
     status: eqx.AbstractVar[Numbers]
@@ -112,14 +122,8 @@ class RunResult(eqx.Module):
         """The status as text: a string for one run, an array of strings for a batch."""
         return status_names(self.status)
 
-    def __getitem__(self, index: Any) -> Self:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-
     def __len__(self) -> int:
         return batch_length(self.status)
-
-    def __bool__(self) -> bool:
-        return True
 
 
 class Estimate(RunResult):

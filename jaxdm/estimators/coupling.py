@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from jaxdm.core.errors import InputError
-from jaxdm.core.estimate import ONE_SIGMA, Estimate, has_numbers, table
+from jaxdm.core.estimate import ONE_SIGMA, BatchResult, Estimate, has_numbers, table
 from jaxdm.core.validation import Numbers, is_traced, non_negative, positive
 from jaxdm.estimators.mass import mass_method
 from jaxdm.estimators.method import MassMethod, interaction_label, known_mass
@@ -28,7 +27,7 @@ class Couplings(NamedTuple):
     cross_section: Estimate
 
 
-class Reconstruction(eqx.Module):
+class Reconstruction(BatchResult):
     """The mass, and one |f_p|² and one cross section for each data set, in the order given.
 
     Each is the true one times the share of WIMPs faster than that data set's ``slowest_speeds``
@@ -72,14 +71,8 @@ class Reconstruction(eqx.Module):
     def _rows(self) -> list[tuple[int, str]]:
         return list(enumerate([" + ".join(self.names)] if self.is_joint else self.names))
 
-    def __getitem__(self, index: Any) -> "Reconstruction":
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-
     def __len__(self) -> int:
         return len(self.mass)
-
-    def __bool__(self) -> bool:
-        return True
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each data set, or one if the result is joint; in a batch, for each run."""

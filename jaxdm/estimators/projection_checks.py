@@ -6,21 +6,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxdm.core.errors import warn
-from jaxdm.core.estimate import Estimate, batch_length, has_numbers, table
+from jaxdm.core.estimate import BatchResult, Estimate, batch_length, has_numbers, table
 from jaxdm.core.executables import call_stored, quick_compilation
 from jaxdm.core.validation import Numbers, is_traced, no_derivative, positive, under_jit
 from jaxdm.estimators.projection_runs import Binned, Scan
 from jaxdm.estimators.projection_views import BinnedBackgrounds, View, view_of
 from jaxdm.experiment.batches import batch_shape
 from jaxdm.experiment.dataset import Dataset
-from jaxdm.experiment.detector import Detector
 from jaxdm.experiment.naming import named_datasets
 from jaxdm.physics.interactions import Interaction, checked_interaction, require_felt
 from jaxdm.physics.kinematics import speed_factor
@@ -34,10 +32,10 @@ _CLEAR = 3.0
 # A run's excess takes a hundred times as long as its mass, so a batch is judged by a sample.
 _SAMPLED_RUNS = 16
 _NO_DERIVATIVE = "check_projection has no derivative. Give it jax.lax.stop_gradient of its inputs."
-_BY_RUN = "check_projection tells which."
+_BY_RUN = " check_projection tells which."
 
 
-class ProjectionChecks(eqx.Module):
+class ProjectionChecks(BatchResult):
     """What the projection warns of: scalars for one run, arrays for a batch.
 
     Attributes:
@@ -58,14 +56,8 @@ class ProjectionChecks(eqx.Module):
         """One row for each run."""
         return table(excess=self.excess, is_weak=self.is_weak, has_gap=self.has_gap)
 
-    def __getitem__(self, index: Any) -> "ProjectionChecks":
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-
     def __len__(self) -> int:
         return batch_length(self.excess)
-
-    def __bool__(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         if not has_numbers(self.excess, self.has_gap):
@@ -109,7 +101,7 @@ def check_projection(
     runs, masses, interaction = no_derivative((runs, masses, interaction), _NO_DERIVATIVE)
     batch = batch_shape(runs, masses)
     library: Any = jnp if is_traced(runs, masses, interaction) or under_jit() else np
-    gaps = _has_gap([run.detector for run in runs], interaction, masses, library)
+    gaps = _has_gap(runs, interaction, masses, library)
     found = _excess(runs, interaction), gaps
     return ProjectionChecks(*(library.broadcast_to(own, batch)[()] for own in found))
 
@@ -118,15 +110,14 @@ def warn_of_gap(datasets: Sequence[Dataset], interaction: Interaction, mass: Est
     if is_traced(datasets, interaction, mass) or under_jit():
         return
     masses = np.ravel(mass.value)[np.isfinite(np.ravel(mass.value))]
-    gaps = _has_gap([dataset.detector for dataset in datasets], interaction, masses, np)
+    gaps = _has_gap(datasets, interaction, masses, np)
     if masses.size and gaps.mean() >= 0.5:
         is_batch = np.ndim(mass.value) > 0
         place = f"In {gaps.sum():,} runs" if is_batch else f"At {masses[0]:.3g} GeV"
+        pointer = _BY_RUN if is_batch else ""
         warn(
             f"{place} the windows share no WIMP speeds, so the projection's mass rests on η being "
-            "smooth across the gap. Lower a threshold or raise a cut-off."
-            + f" {_BY_RUN}"
-            * is_batch
+            f"smooth across the gap. Lower a threshold or raise a cut-off.{pointer}"
         )
 
 
@@ -154,17 +145,18 @@ def warn_of_weak_signal(
     )
     warn(
         f"{found}, so these may be the numbers of no WIMP at all. See significance, and set an "
-        "upper limit." + f" {_BY_RUN}" * bool(batch)
+        f"upper limit.{_BY_RUN if batch else ''}"
     )
 
 
 def _has_gap(
-    detectors: Sequence[Detector], interaction: Interaction, mass: Numbers, library: Any
+    datasets: Sequence[Dataset], interaction: Interaction, mass: Numbers, library: Any
 ) -> Numbers:
     """Data sets of one target always share speeds, and learn nothing of the mass from it."""
     ranges = []
-    for detector in detectors:
-        target, roots = detector.target, library.sqrt(library.asarray(view_of(detector).seen))
+    for dataset in datasets:
+        seen = view_of(dataset.detector, dataset.edges).seen
+        target, roots = dataset.detector.target, library.sqrt(library.asarray(seen))
         ends = [
             [speed_factor(mass, nuclide.mass) * root for root in roots[row]]
             for row, element in enumerate(target.elements)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +11,7 @@ from jaxdm.core.errors import warn
 from jaxdm.core.estimate import (
     DISAGREEMENT,
     ONE_SIGMA,
+    BatchResult,
     Estimate,
     Status,
     has_numbers,
@@ -39,7 +39,7 @@ _ROUGHEST = 0.05
 USUAL_INTERACTION = str(SpinIndependent())
 
 
-class WimpEstimates(eqx.Module):
+class WimpEstimates(BatchResult):
     """The mass in GeV, the cross section in cm², and |f_p|² in GeV⁻⁴ if it is spin-independent."""
 
     mass: Estimate
@@ -64,14 +64,8 @@ class WimpEstimates(eqx.Module):
         """One row for each run."""
         return table(**self._columns())
 
-    def __getitem__(self, index: Any) -> Any:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-
     def __len__(self) -> int:
         return len(self.mass)
-
-    def __bool__(self) -> bool:
-        return True
 
     def __repr__(self) -> str:
         if not has_numbers(self.mass.value, self.mass.status):
